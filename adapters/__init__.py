@@ -1,0 +1,1 @@
+"""Ways into the agent from outside: MQTT, OpenFeature, files and the command line."""

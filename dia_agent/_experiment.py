@@ -1,0 +1,196 @@
+"""The definition of an experiment."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
+
+from . import _limits
+from ._errors import shown
+from ._estimator import Estimator
+from ._values import clean_covariates, clean_number, clean_text
+
+ESTIMATORS = ("2sls", "logistic", "neural")
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _seconds(value: object) -> object:
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if isinstance(value, str):
+        match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([smhd]?)\s*", value)
+        if not match:
+            raise ValueError(
+                f"{shown(value)} is not a duration: give seconds, or text like '90m' or '7d'"
+            )
+        return float(match[1]) * _UNITS[match[2] or "s"]
+    return value
+
+
+def _distinct(names: Sequence[str], what: str, least: int, most: int) -> None:
+    if not least <= len(names) <= most:
+        raise ValueError(f"{len(names)} {what} were given: name between {least} and {most:,}")
+    for name, count in Counter(names).items():
+        clean_text(name, f"a name among the {what}", _limits.ID_LENGTH)
+        if count > 1:
+            raise ValueError(f"{shown(name)} is among the {what} {count} times: name it once")
+
+
+_Duration = Annotated[float, Field(gt=0, le=3650 * 86400), BeforeValidator(_seconds)]
+# TOML has no null, so the word "missing" stands for it.
+_Default = Annotated[float | None, BeforeValidator(lambda v: None if v == "missing" else v)]
+Rule = Literal["first", "last", "sum", "max"]
+
+
+class Search(BaseModel):
+    """Settings of the policy search. The defaults suit production; the rest serve research."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    floor: float = Field(default=0.01, ge=1e-6, le=1)
+    warm_start: bool = True
+    steps: int | None = Field(default=None, ge=0)
+    subsamples: int | None = Field(default=None, ge=2)
+    subsample_size: int | None = Field(default=None, ge=4)
+    gradient: Literal["influence", "leave-one-out", "reinforce"] = "influence"
+    sampler: Literal["multi-rejection", "single-rejection", "importance"] = "multi-rejection"
+    shared_first_stage: bool = True
+
+
+class Experiment(BaseModel):
+    """What is tried, on how many users, and how outcomes count. See docs/embedding.md."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
+    )
+
+    name: str
+    instruments: list[str]
+    budget: int = Field(ge=1, le=10**12)
+    batch_size: int = Field(ge=1, le=10**12)
+    covariates: dict[str, Literal["number"] | list[str]] = {}
+    treatment: Literal["binary", "continuous"] = "binary"
+    estimator: Literal["2sls", "logistic", "neural"] | Estimator = "2sls"
+    effect_modifiers: list[str] = []
+    seed: int | None = None
+
+    outcome_window: _Duration | None = None
+    default_treatment: _Default = 0.0
+    default_outcome: _Default = 0.0
+    treatment_rule: Rule = "last"
+    outcome_rule: Rule = "last"
+    hold_period: _Duration = 7 * 86400.0
+
+    fallback: str | None = None
+    target_precision: float | None = Field(default=None, gt=0)
+    reoptimize_interval: _Duration | None = None
+    target: Literal["effect", "prediction", "variance"] = "effect"
+    population: list[dict[str, Any]] = Field(default=[], max_length=10_000)
+    search: Search = Search()
+
+    @field_validator("name")
+    @classmethod
+    def _name_is_one_topic_level(cls, name: str) -> str:
+        if not re.fullmatch(rf"\w[\w.-]{{0,{_limits.NAME_LENGTH - 1}}}", name):
+            raise ValueError(
+                f"{shown(name)} cannot be part of an MQTT topic: use 1 to {_limits.NAME_LENGTH} "
+                "letters, digits, '_', '-' or '.', and do not start with '-' or '.'"
+            )
+        return name
+
+    @field_validator("instruments")
+    @classmethod
+    def _instruments_are_distinct(cls, names: list[str]) -> list[str]:
+        _distinct(names, "instruments", 2, _limits.INSTRUMENTS)
+        return names
+
+    @field_validator("covariates", mode="before")
+    @classmethod
+    def _covariates_have_kinds(cls, kinds: object) -> object:
+        if isinstance(kinds, dict):
+            _distinct(list(kinds), "covariates", 0, _limits.COVARIATES)
+            for name, kind in kinds.items():
+                if isinstance(kind, list | tuple):
+                    _distinct(kind, f"categories of {name!r}", 1, _limits.CATEGORIES)
+                elif kind != "number":
+                    raise ValueError(
+                        f"covariate {name!r} has the kind {shown(kind)}: "
+                        'give "number" or a list of its categories'
+                    )
+        return kinds
+
+    @field_validator("estimator", mode="before")
+    @classmethod
+    def _estimator_is_known(cls, estimator: object) -> object:
+        return check_estimator(estimator)
+
+    @field_serializer("estimator")
+    def _estimator_names_no_code(self, estimator: str | Estimator) -> str:
+        return estimator if isinstance(estimator, str) else "custom"
+
+    @model_validator(mode="after")
+    def _fields_agree(self) -> Self:
+        _distinct(self.effect_modifiers, "effect modifiers", 0, _limits.COVARIATES)
+        for name in self.effect_modifiers:
+            if name not in self.covariates:
+                raise ValueError(f"effect modifier {name!r} is no covariate: declare it as one")
+        if self.fallback is not None and self.fallback not in self.instruments:
+            raise ValueError(f"fallback {self.fallback!r} is no instrument: name one of them")
+        if self.default_outcome is not None:
+            clean_number(self.default_outcome, "default_outcome")
+        if self.default_treatment is not None:
+            clean_number(self.default_treatment, "default_treatment")
+        if self.treatment == "binary":
+            if self.default_treatment not in (None, 0, 1):
+                raise ValueError(
+                    f"default_treatment is {self.default_treatment}: a binary treatment is 0 or 1"
+                )
+            if self.treatment_rule == "sum":
+                raise ValueError(
+                    'treatment_rule "sum" would take a binary treatment past 1: '
+                    'use "max", or treatment="continuous"'
+                )
+        elif self.estimator == "logistic":
+            raise ValueError('the "logistic" estimator needs a binary treatment: use "2sls"')
+        return self
+
+    @model_validator(mode="after")
+    def _population_is_well_formed(self) -> Self:
+        if self.population and self.target == "effect":
+            raise ValueError('a population needs target="prediction" or "variance": set one')
+        for point in self.population:
+            if set(point) - {"covariates"} != {"treatment"}:
+                raise ValueError(
+                    f'population holds {shown(point)}: give {{"covariates": ..., "treatment": ...}}'
+                )
+            clean_number(point["treatment"], "a treatment in population")
+            clean_covariates(point.get("covariates"), self.covariates)
+        return self
+
+
+def check_estimator(estimator: object) -> Any:
+    """The estimator itself, if it is a known name or the user's own."""
+    if isinstance(estimator, Estimator) or estimator in ESTIMATORS:
+        return estimator
+    raise ValueError(
+        f"estimator {shown(estimator)} is unknown: "
+        f"give one of {', '.join(ESTIMATORS)} or an instance of dia_agent.Estimator"
+    )
+
+
+def effect_varies(estimator: str | Estimator, effect_modifiers: Sequence[str]) -> bool:
+    """Whether the reported effect is an average of effects that differ between users."""
+    return bool(effect_modifiers) or estimator == "neural"

@@ -1,0 +1,130 @@
+"""Checks of single values at the door. Each returns the value in the form that is stored."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from decimal import Decimal
+from numbers import Integral, Real
+from uuid import UUID
+
+import numpy as np
+
+from . import _limits
+from ._errors import InputError, shown
+
+Kinds = Mapping[str, str | Sequence[str]]
+Values = dict[str, float | str]
+
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+_YEAR_3000 = 32_503_680_000
+
+
+def clean_text(value: object, what: str, longest: int) -> str:
+    if not isinstance(value, str) or not value or value.isspace():
+        raise InputError(f"{what} is {shown(value)}: give text that is not blank")
+    if len(value) > longest:
+        raise InputError(
+            f"{what} {shown(value)} has {len(value):,} characters and the limit is {longest}: "
+            "shorten or hash it"
+        )
+    if _UNSTORABLE.search(value):
+        raise InputError(f"{what} {shown(value)} holds a NUL or a lone surrogate: remove it")
+    return str(value)
+
+
+def clean_id(value: object, what: str) -> str:
+    """An id as text, so that 1 and "1" are one user."""
+    if not isinstance(value, str):
+        if isinstance(value, bool) or not isinstance(value, Integral | UUID):
+            raise InputError(f"{what} is {shown(value)}: give text, an integer or a UUID")
+        if isinstance(value, Integral) and abs(int(value)) >= 10**_limits.ID_LENGTH:
+            raise InputError(f"{what} has over {_limits.ID_LENGTH} digits: shorten or hash it")
+        value = str(value)
+    return clean_text(value, what, _limits.ID_LENGTH)
+
+
+def clean_number(value: object, what: str) -> float:
+    if not isinstance(value, float | int | Real | Decimal | np.bool_):
+        raise InputError(f"{what} is {shown(value)}: give a number")
+    try:
+        number = float(value)
+    except (OverflowError, ValueError):
+        number = math.inf
+    if not abs(number) <= _limits.MAGNITUDE:
+        raise InputError(
+            f"{what} is {shown(value)}: give a finite number within ±{_limits.MAGNITUDE:g}, "
+            "or leave it out if it is unknown"
+        )
+    return number
+
+
+def check_positive(value: object, what: str) -> float:
+    number = clean_number(value, what)
+    if number < 1 / _limits.MAGNITUDE:
+        raise InputError(f"{what} is {shown(value)}: give a number above zero")
+    return number
+
+
+def check_level(level: object) -> float:
+    number = clean_number(level, "level")
+    if not 0 < number < 1:
+        raise InputError(f"level is {shown(level)}: give a number between 0 and 1, such as 0.95")
+    return number
+
+
+def clean_time(value: object, what: str) -> float:
+    """Seconds since 1970, from those, a datetime or ISO 8601 text. No zone means UTC."""
+    rule = "give ISO 8601 text such as 2026-01-31T12:00:00Z, or seconds (not ms) since 1970"
+    moment = value
+    if isinstance(value, str):
+        try:
+            moment = datetime.fromisoformat(value)
+        except ValueError:
+            raise InputError(f"{what} is {shown(value)}: {rule}") from None
+    if isinstance(moment, datetime):
+        moment = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    seconds = clean_number(moment, what)
+    if isinstance(value, bool) or not 0 <= seconds < _YEAR_3000:
+        raise InputError(f"{what} is {shown(value)}: {rule}")
+    return seconds
+
+
+def label(value: object) -> str:
+    """The name of a category: 1, 1.0 and "1" are one, and so are True and "true"."""
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def clean_covariates(values: object, kinds: Kinds) -> Values:
+    """A user's covariates without the missing ones. An undeclared category is kept as it is."""
+    if values is None:
+        return {}
+    if not isinstance(values, dict | Mapping):
+        raise InputError(f"covariates are {shown(values)}: give a mapping from name to value")
+    clean: Values = {}
+    for name, value in values.items():
+        if name not in kinds:
+            raise InputError(
+                f"covariate {shown(name)} is not declared: the covariates are "
+                f"{shown(list(kinds))}, so leave it out or mend its spelling"
+            )
+        if value is None:
+            continue
+        what = f"covariate {name!r}"
+        if kinds[name] == "number":
+            clean[name] = clean_number(value, what)
+        elif isinstance(value, str):
+            if value.strip():
+                clean[name] = clean_text(value, what, _limits.ID_LENGTH)
+        elif isinstance(value, Real | np.bool_):
+            clean_number(value, what)
+            clean[name] = label(value)
+        else:
+            raise InputError(f"{what} is {shown(value)}: give the name of a category")
+    return clean
