@@ -1,0 +1,122 @@
+"""Analysis of data that is already in hand."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from . import _limits
+from ._columns import pick, to_categories, to_covariates, to_numbers
+from ._errors import InputError, shown
+from ._estimator import Estimator
+from ._experiment import check_estimator
+from ._stats.estimate import Estimate
+from ._stats.inference import infer
+from ._stats.information import at
+from ._stats.samples import Array, Rows, Samples, chunks
+from ._values import check_level, label
+
+
+def analyze(
+    data: Any,
+    instrument: str,
+    treatment: str,
+    outcome: str,
+    covariates: Sequence[str] = (),
+    probabilities: Mapping[Any, str] | None = None,
+    *,
+    effect_modifiers: Sequence[str] = (),
+    estimator: str | Estimator = "2sls",
+    level: float = 0.95,
+) -> Estimate:
+    """Estimate the treatment's effect from a dict of columns, or a pandas or polars frame.
+
+    `probabilities` maps each instrument to the column of its assignment probability. With it, rows
+    must be in order of arrival, and the result is the agent's. Without it, the data are taken as
+    not adaptive, and `effect` and `std_error` are textbook 2SLS with the HC0 sandwich.
+
+    Rows without an instrument, a treatment or an outcome are left out, and counted in `warnings`.
+    """
+    covariates, effect_modifiers = (
+        [names] if isinstance(names, str) else list(() if names is None else names)
+        for names in (covariates, effect_modifiers)
+    )
+    effect_modifiers = list(dict.fromkeys(effect_modifiers))
+    names = list(dict.fromkeys([*covariates, *effect_modifiers]))
+    for name, uses in Counter([instrument, treatment, outcome, *names]).items():
+        if uses > 1 and not (name == instrument == treatment and uses == 2):
+            raise InputError(f"column {shown(name)} is given for two roles: give it one")
+    check_estimator(estimator)
+    level = check_level(level)
+
+    arms = to_categories(pick(data, instrument))
+    count = len(arms.codes)
+    instruments = arms.levels if probabilities is None else tuple(map(label, probabilities))
+    if len(instruments) > _limits.INSTRUMENTS:
+        raise InputError(
+            f"column {instrument!r} has {len(instruments):,} different values and the limit is "
+            f"{_limits.INSTRUMENTS:,}: the instrument is a category, so group its values"
+        )
+    for name in set(arms.levels) - set(instruments):
+        raise InputError(
+            f"instrument {shown(name)} has no entry in probabilities: name a column for each"
+        )
+    everyone = Samples(
+        instruments or ("",),
+        arms.recoded(instruments),
+        to_numbers(pick(data, treatment, count), treatment),
+        to_numbers(pick(data, outcome, count), outcome),
+        to_covariates(data, dict.fromkeys(names), count),
+        None,
+    )
+    if probabilities is not None:
+        columns = {
+            name: to_numbers(pick(data, name, count), name) for name in probabilities.values()
+        }
+        source = _probabilities([columns[name] for name in probabilities.values()], everyone)
+        everyone = replace(everyone, probabilities=source)
+    if (arms.codes < 0).any():
+        everyone = everyone.take(np.flatnonzero(arms.codes >= 0))
+
+    result = infer(everyone, estimator, effect_modifiers, level)
+    if result.n == count:
+        return result
+    note = (
+        f"{count - result.n:,} of {count:,} rows were left out: "
+        "their instrument, treatment or outcome is missing."
+    )
+    return replace(result, warnings=(*result.warnings, note))
+
+
+def _probabilities(columns: list[Array], samples: Samples) -> Callable[[Rows], Array]:
+    """The rows' probabilities, after a check that each row is a distribution that drew its arm."""
+    if len(columns) < 2:
+        raise InputError("probabilities names fewer than two instruments: name a column for each")
+
+    def table(rows: Rows) -> Array:
+        return np.array([column[rows] for column in columns]).T
+
+    rounded = False
+    for rows in chunks(0, len(samples), len(columns)):
+        chances, instrument = table(rows), samples.instrument[rows]
+        off = np.abs(chances.sum(axis=1) - 1)
+        fine = (off < 0.011) & (chances.min(axis=1) >= 0) & (at(chances, instrument) > 0)
+        if (wrong := ~fine & (instrument >= 0)).any():
+            row = int(wrong.argmax())
+            raise InputError(
+                f"row {rows.start + row + 1} has the probabilities {shown(chances[row].tolist())}: "
+                "none may be negative or missing, they must sum to 1, and that of the row's own "
+                f"instrument {samples.instruments[instrument[row]]!r} must be above 0"
+            )
+        rounded |= bool((off > 1e-12).any())
+
+    def normalized(rows: Rows) -> Array:
+        chances = table(rows)
+        chances /= chances.sum(axis=1, keepdims=True)
+        return chances
+
+    return normalized if rounded else table

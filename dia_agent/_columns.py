@@ -1,0 +1,118 @@
+"""Columns of a dict, a pandas frame or a polars frame, as the statistics take them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from . import _limits
+from ._errors import InputError, shown
+from ._stats.samples import Array, Categories, Column, Covariates
+from ._values import label
+
+
+def pick(data: Any, name: str, count: int | None = None) -> Any:
+    """The named column, checked to have `count` rows."""
+    names = getattr(data, "columns", data.keys() if isinstance(data, Mapping) else None)
+    if names is None:
+        raise InputError(f"data is {shown(data)}: give a dict of columns, or a data frame")
+    if name not in list(names):
+        raise no_such_column(name, names)
+    column = data[name]
+    if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
+        raise InputError(f"column {name!r} is not one sequence: give one value for each row")
+    if count is not None and len(column) != count:
+        raise InputError(
+            f"column {name!r} has {len(column):,} rows and the others have {count:,}: "
+            "give columns of one length"
+        )
+    return column
+
+
+def no_such_column(name: object, names: Iterable[object]) -> InputError:
+    known = [str(known) for known in names]
+    near = difflib.get_close_matches(str(name), known, 1)
+    listed = ", ".join(map(shown, known[:30])) + (", ..." if len(known) > 30 else "")
+    remedy = f"did you mean {near[0]!r}?" if near else "name one of them"
+    return InputError(f"there is no column {shown(name)} among {listed}: {remedy}")
+
+
+def to_numbers(column: Any, name: str) -> Array:
+    """Floats, with NaN where a value is missing."""
+    values = _array(column)
+    if values.dtype.kind not in "biuf":
+        cells = [None if _is_missing(cell) else cell for cell in values.tolist()]
+        for row, cell in enumerate(cells):
+            if not (cell is None or _is_number(cell)) or values.dtype.kind in "mM":
+                raise InputError(
+                    f"column {name!r} holds {shown(values[row : row + 1].tolist()[0])} in row "
+                    f"{row + 1}: give numbers only, and None or NaN for missing ones"
+                )
+        values = np.array(cells, float)
+    values = values.astype(float, copy=False)
+    huge = np.abs(values) > _limits.MAGNITUDE
+    if huge.any():
+        raise InputError(
+            f"column {name!r} holds {values[huge][0]} in row {huge.argmax() + 1}: "
+            f"give finite numbers within ±{_limits.MAGNITUDE:g}, or NaN for missing ones"
+        )
+    return values
+
+
+def to_categories(column: Any) -> Categories:
+    if hasattr(column, "factorize"):  # pandas does it many times faster.
+        codes, distinct = column.factorize()
+        distinct = [*distinct, None]
+    elif (values := _array(column)).dtype.kind in "biuf":
+        distinct = np.unique(values)
+        codes = np.searchsorted(distinct, values)
+    else:
+        cells = values.tolist()
+        index = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        codes, distinct = np.fromiter(map(index.__getitem__, cells), np.intp, len(cells)), index
+    return Categories.of([None if _is_missing(cell) else label(cell) for cell in distinct])[codes]
+
+
+def to_column(column: Any, name: str) -> Column:
+    """Numbers if it holds numbers, and categories if it holds text or is typed as categories."""
+    if str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum")):
+        return to_categories(column)
+    values = _array(column)
+    if values.dtype.kind in "OUST":
+        first = next((cell for cell in values if not _is_missing(cell)), 0.0)
+        if not _is_number(first):
+            return to_categories(column)
+    return to_numbers(values, name)
+
+
+def to_covariates(data: Any, kinds: Mapping[str, object], count: int) -> Covariates:
+    """Each kind is "number", a list of categories, or None to go by the values."""
+    columns: dict[str, Column] = {}
+    for name, kind in kinds.items():
+        column = pick(data, name, count)
+        if kind is None:
+            columns[name] = to_column(column, name)
+        else:
+            columns[name] = to_numbers(column, name) if kind == "number" else to_categories(column)
+    return Covariates(columns, count)
+
+
+def _array(column: Any) -> Array:
+    if isinstance(column, list | tuple) and not set(map(type, column)) <= {float, int, bool}:
+        return np.fromiter(column, object, len(column))  # Or numpy would make text of a NaN.
+    return np.asarray(column.to_numpy() if hasattr(column, "to_numpy") else column)
+
+
+def _is_number(cell: object) -> bool:
+    return isinstance(cell, float | int | Real | Decimal | np.bool_)
+
+
+def _is_missing(cell: object) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)

@@ -1,0 +1,66 @@
+"""How each user was randomized, and from that the exact mixture of past policies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .policy import Policy
+from .samples import Array, Covariates, Rows
+
+
+class Regime(NamedTuple):
+    """A policy, and the (K,) instruments that were not paused while it served."""
+
+    policy: Policy
+    active: Array
+
+
+@dataclass(frozen=True)
+class History:
+    covariates: Covariates
+    regimes: Sequence[Regime]
+    regime: Array
+    """(n,) index into `regimes`."""
+    eligible_sets: Array
+    """(sets, K) of bool."""
+    eligible_set: Array
+    """(n,) index into `eligible_sets`."""
+
+    def eligible(self, rows: Rows) -> Array:
+        """(rows, K), or (1, K) when all users are alike."""
+        if len(self.eligible_sets) == 1:
+            return self.eligible_sets
+        return self.eligible_sets.take(self.eligible_set[rows], axis=0)
+
+    def probabilities(self, rows: Rows) -> Array:
+        """(rows, K): what each user was drawn from."""
+        rows = np.arange(*rows.indices(len(self.regime))) if isinstance(rows, slice) else rows
+        regime = self.regime[rows]
+        result = np.empty((len(rows), self.eligible_sets.shape[1]), order="F")
+        for index in np.unique(regime):
+            served = regime == index
+            result[served] = self.under(self.regimes[index], rows[served])
+        return result
+
+    def under(self, regime: Regime, rows: Array) -> Array:
+        """(rows, K): what these users would have been drawn from in that regime."""
+        allowed = self.eligible(rows) & regime.active
+        return regime.policy.probabilities(self.covariates[rows], allowed)
+
+    def mixture(self, rows: Array, *groups: Array) -> list[Array]:
+        """For each group of users, the (rows, K) mean of their policies: eqn:multirss's divisor.
+
+        A user's own eligibility acts as a covariate. A pause does not, because it belongs to a
+        time and so to a policy. A regime that would not have enrolled the user drops out.
+        """
+        counts = [np.bincount(self.regime[group], minlength=len(self.regimes)) for group in groups]
+        totals = [np.zeros((len(rows), self.eligible_sets.shape[1])) for _ in groups]
+        for index, regime in enumerate(self.regimes):
+            probabilities = self.under(regime, rows)
+            for total, count in zip(totals, counts, strict=True):
+                total += count[index] * probabilities
+        return [total / total.sum(axis=1, keepdims=True) for total in totals]

@@ -1,0 +1,74 @@
+"""What a user tells about the effect, given chances pi, uptake p and residual variance v.
+
+    I = sum_z pi_z (p_z - c)^2 / v_z,    c = sum_z (pi_z / v_z) p_z / sum_z (pi_z / v_z)
+
+1 / sum(I) is the large-sample variance of the reported effect. A policy that leaves nothing to
+chance for a user has I = 0. Arrays end in K and broadcast.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .samples import Array
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    total: Array = np.einsum("...k,...k->...", weights, values)
+    return total
+
+
+def centre(chances: Array, uptake: Array, variance: Array) -> Array:
+    """c, which makes the weight (p_z - c) / v_z average to zero over the draw of z."""
+    precision = 1 / variance
+    total = np.maximum(weighted_sum(chances, precision), 1e-300)
+    mean: Array = weighted_sum(chances, precision * uptake) / total
+    return mean
+
+
+def information(chances: Array, uptake: Array, variance: Array) -> Array:
+    gap = uptake - centre(chances, uptake, variance)[..., None]
+    return weighted_sum(chances, gap**2 / variance)
+
+
+def best_policy(uptake: Array, variance: Array) -> Array:
+    """The (n, K) chances with the most information: Neyman's split of the best pair."""
+    uptake, deviation = np.broadcast_arrays(uptake, np.sqrt(variance))
+    users = np.arange(len(uptake))
+    high, low = uptake.argmax(axis=1), uptake.argmin(axis=1)
+    for _ in range(20):  # Dinkelbach's method for the largest (p_i - p_j) / (sd_i + sd_j).
+        gap = uptake[users, high] - uptake[users, low]
+        ratio = (gap / (deviation[users, high] + deviation[users, low]))[:, None]
+        pair = (uptake - ratio * deviation).argmax(1), (uptake + ratio * deviation).argmin(1)
+        if np.array_equal(pair, (high, low)):
+            break
+        high, low = pair
+    share = deviation[users, high] / (deviation[users, high] + deviation[users, low])
+    chances = np.zeros(uptake.shape)
+    chances[users, high] += share
+    chances[users, low] += 1 - share
+    return chances
+
+
+def at(table: Array, instrument: Array) -> Array:
+    """Each row's entry for its own instrument, from a table of (n or 1, K)."""
+    rows = 0 if len(table) == 1 else np.arange(len(instrument))
+    entries: Array = table[rows, instrument]
+    return entries
+
+
+def typical(per_user: Array, *, varies: bool) -> Array:
+    """The information per user that sets the variance, over the last axis.
+
+    An average of effects that vary must weigh all users alike, so there the harmonic mean counts.
+    """
+    mean: Array = per_user.mean(axis=-1)
+    if not varies:
+        return mean
+    least = LEAST_SHARE * mean[..., None] + 1e-300
+    harmonic: Array = 1 / (1 / np.maximum(per_user, least)).mean(axis=-1)
+    return harmonic
+
+
+LEAST_SHARE = 0.02
+"""Users with less than this share of the mean information are not weighted up any further."""

@@ -1,0 +1,91 @@
+"""A policy pi(z|x), served with numpy from plain numbers.
+
+The network has one tanh layer and a direct path, and 2K + 1 outputs: two sets of logits and a gate
+between them. The most informative policy splits users between an instrument that raises uptake
+and one that lowers it, so there is one softmax for each role. When a user is not eligible for an
+instrument, its share then passes to the next best for the same role.
+
+    pi = (1 - floor) * (gate * softmax(up) + (1 - gate) * softmax(down)) + floor * uniform
+
+The log keeps each policy and recomputes past probabilities from it, so this formula is part of the
+log's format.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .basis import INTERCEPT, Basis
+from .samples import Array, Covariates
+
+_WEIGHTS = ("direct", "hidden", "output")
+
+
+@dataclass(frozen=True)
+class Policy:
+    basis: Basis
+    direct: Array
+    """(d, 2K + 1)"""
+    hidden: Array
+    """(d, units)"""
+    output: Array
+    """(units, 2K + 1)"""
+    floor: float
+
+    @classmethod
+    def linear(cls, basis: Basis, direct: Array, floor: float) -> Policy:
+        return cls(basis, direct, np.zeros((basis.width, 0)), np.zeros((0, direct.shape[1])), floor)
+
+    @classmethod
+    def uniform(cls, instruments: int) -> Policy:
+        return cls.linear(INTERCEPT, np.zeros((1, 2 * instruments + 1)), 1.0)
+
+    @property
+    def instruments(self) -> int:
+        return int(self.direct.shape[1] // 2)
+
+    def is_finite(self) -> bool:
+        arrays = (self.direct, self.hidden, self.output, self.basis.centre, self.basis.scale)
+        return all((np.abs(array) < 1e100).all() for array in arrays) and 0 < self.floor <= 1
+
+    def probabilities(self, covariates: Covariates, allowed: Array | None = None) -> Array:
+        """(n, K) probabilities. `allowed` is (n, K), (1, K) or None for all.
+
+        A row for which nothing is allowed gets zeros.
+        """
+        if allowed is None:
+            allowed = np.ones((1, self.instruments), bool)
+        inputs = np.ones((1, 1)) if self.basis.width == 1 else self.basis(covariates)
+        # One product a row: a user's numbers then do not depend on who shares the batch.
+        inputs = np.ascontiguousarray(inputs)[:, None, :]
+        outputs = inputs @ self.direct
+        if self.hidden.size:
+            outputs += np.tanh(inputs @ self.hidden) @ self.output
+        logits = outputs[:, 0, :-1].reshape(len(inputs), 2, self.instruments)
+        logits = np.where(allowed[:, None, :], logits, -1e300)
+        heads = np.exp(logits - logits.max(axis=2, keepdims=True))
+        heads /= heads.sum(axis=2, keepdims=True)
+        gate = 0.5 + 0.5 * np.tanh(0.5 * outputs[:, 0, -1:])
+        even = self.floor / np.maximum(allowed.sum(axis=1, keepdims=True), 1)
+        mixed = (1 - self.floor) * (gate * heads[:, 0] + (1 - gate) * heads[:, 1]) + even
+        return np.broadcast_to(np.minimum(mixed, 1) * allowed, (covariates.count, self.instruments))
+
+    def to_numbers(self) -> dict[str, Any]:
+        weights = {name: getattr(self, name).tolist() for name in _WEIGHTS}
+        return {"basis": self.basis.to_numbers(), "floor": self.floor, **weights}
+
+    @classmethod
+    def from_numbers(cls, numbers: dict[str, Any]) -> Policy:
+        direct, hidden, output = (np.array(numbers[name], float) for name in _WEIGHTS)
+        output = output.reshape(hidden.shape[1], direct.shape[1])
+        return cls(Basis.from_numbers(numbers["basis"]), direct, hidden, output, numbers["floor"])
+
+
+def draw(probabilities: Array, uniforms: Array) -> Array:
+    """Each row's instrument by inversion, for uniforms in [0, 1). A zero is never drawn."""
+    cumulative = probabilities.cumsum(axis=1)
+    chosen: Array = (cumulative <= uniforms[:, None] * cumulative[:, -1:]).sum(axis=1)
+    return chosen

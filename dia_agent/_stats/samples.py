@@ -1,0 +1,148 @@
+"""The data that every statistic reads.
+
+Shapes throughout the statistics: n rows, K instruments, d basis columns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._values import Kinds
+
+Array = NDArray[Any]
+Rows = Array | slice
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A categorical column. The code -1 means missing."""
+
+    codes: Array
+    levels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, labels: Sequence[str | None]) -> Categories:
+        levels = sorted(level for level in set(labels) if level is not None)
+        index: dict[str | None, int] = {level: code for code, level in enumerate(levels)}
+        index[None] = -1
+        return cls(np.fromiter(map(index.__getitem__, labels), np.intp, len(labels)), (*levels,))
+
+    def __getitem__(self, rows: Rows) -> Categories:
+        return Categories(self.codes[rows], self.levels)
+
+    def recoded(self, levels: Sequence[str | None]) -> Array:
+        """Each row's position in `levels`, where None is missing; -1 if it is not there."""
+        index = {level: code for code, level in enumerate(levels)}
+        codes: Array = np.array([index.get(level, -1) for level in (*self.levels, None)])
+        return codes.take(self.codes)
+
+    def by_frequency(self) -> list[tuple[str | None, int]]:
+        """The levels that occur, the missing one too, with their counts: most frequent first."""
+        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1).tolist()
+        present = [pair for pair in zip((None, *self.levels), counts, strict=True) if pair[1]]
+        return sorted(present, key=lambda pair: (-pair[1], pair[0] or ""))
+
+
+Column = Array | Categories
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Columns by name. A missing number is NaN."""
+
+    columns: Mapping[str, Column]
+    count: int
+
+    @classmethod
+    def of(cls, users: Sequence[Mapping[str, Any]], kinds: Kinds) -> Covariates:
+        columns: dict[str, Column] = {}
+        for name, kind in kinds.items():
+            values = [user.get(name) for user in users]
+            columns[name] = np.array(values, float) if kind == "number" else Categories.of(values)
+        return cls(columns, len(users))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Covariates]) -> Covariates:
+        columns: dict[str, Column] = {}
+        for name, first in parts[0].columns.items():
+            pieces: list[Any] = [part.columns[name] for part in parts]
+            if isinstance(first, Categories):
+                levels = tuple(sorted({level for piece in pieces for level in piece.levels}))
+                codes = np.concatenate([piece.recoded(levels) for piece in pieces])
+                columns[name] = Categories(codes, levels)
+            else:
+                columns[name] = np.concatenate(pieces)
+        return cls(columns, sum(part.count for part in parts))
+
+    def __getitem__(self, rows: Rows) -> Covariates:
+        count = len(range(self.count)[rows]) if isinstance(rows, slice) else len(rows)
+        return Covariates({name: column[rows] for name, column in self.columns.items()}, count)
+
+    def only(self, names: Sequence[str]) -> Covariates:
+        return Covariates({name: self.columns[name] for name in names}, self.count)
+
+    def numbers(self, name: str) -> Array:
+        column = self.columns[name]
+        assert not isinstance(column, Categories)
+        return column
+
+    def categories(self, name: str) -> Categories:
+        column = self.columns[name]
+        assert isinstance(column, Categories)
+        return column
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Users in order of arrival. A treatment or outcome that is not known (yet) is NaN."""
+
+    instruments: tuple[str, ...]
+    instrument: Array
+    treatment: Array
+    outcome: Array
+    covariates: Covariates
+    probabilities: Callable[[Rows], Array] | None
+    """Gives (rows, K) on demand, since all n rows at once may not fit in memory."""
+
+    def __len__(self) -> int:
+        return len(self.instrument)
+
+    def is_complete(self) -> Array:
+        known: Array = ~(np.isnan(self.treatment) | np.isnan(self.outcome))
+        return known
+
+    def take(self, rows: Array) -> Samples:
+        source = self.probabilities
+        return Samples(
+            self.instruments,
+            self.instrument[rows],
+            self.treatment[rows],
+            self.outcome[rows],
+            self.covariates[rows],
+            None if source is None else lambda chosen: source(rows[chosen]),
+        )
+
+    def complete(self) -> Samples:
+        known = self.is_complete()
+        return self if known.all() else self.take(np.flatnonzero(known))
+
+
+def spaced(count: int, most: int) -> Array:
+    """At most `most` row numbers, spread evenly over `count` rows."""
+    return np.arange(count) if count <= most else np.arange(most) * count // most
+
+
+def chunks(start: int, stop: int, width: int) -> list[slice]:
+    """Slices whose (rows, width) arrays stay within the processor's cache."""
+    size = max(160_000 // width, 2048)
+    return [slice(low, min(low + size, stop)) for low in range(start, stop, size)]
+
+
+def spread(values: Array) -> float:
+    """The standard deviation, or 1 where there is none to divide by."""
+    return float(values.std()) if len(values) and values.min() < values.max() else 1.0

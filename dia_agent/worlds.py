@@ -1,0 +1,240 @@
+"""Simulated users, for `simulate` and the demo. Subclass `World` to describe your own."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from ._errors import InputError, shown
+from ._experiment import Experiment
+from ._stats.samples import Array
+
+__all__ = ["World", "civ", "iv", "misspecified", "segments", "tripadvisor", "two_arms"]
+
+_Users = Mapping[str, Array]
+
+
+class World(ABC):
+    """A population that can be nudged.
+
+    Users are a dict of columns. The agent sees only the columns that `covariates` declares. The
+    column "arrival" is always there and counts users from 0, so that a world can drift.
+    """
+
+    instruments: Sequence[str]
+    covariates: Mapping[str, Any] = {}
+    treatment: Literal["binary", "continuous"] = "binary"
+
+    def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """The columns of `count` new users."""
+        return {}
+
+    @abstractmethod
+    def respond(
+        self, users: _Users, instrument: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Each user's treatment and outcome, given the index of their instrument."""
+
+    @abstractmethod
+    def effect(self, users: _Users) -> Array | float:
+        """The true effect of one unit of treatment, for all users or for each."""
+
+    def moments(self, users: _Users) -> tuple[Array, Array] | None:
+        """Optional: the mean treatment, and the variance of outcome - effect * treatment.
+
+        Both are (users or 1, instruments). Design efficiency and the oracle need them.
+        """
+        return None
+
+    def baseline(self, users: _Users) -> Array | float | None:
+        """Optional: the true mean outcome without treatment, to judge predictions by."""
+        return None
+
+    def experiment(self, **fields: Any) -> Experiment:
+        """An experiment on this world: five batches of 1,000 unless `fields` say otherwise."""
+        own = {
+            "name": "simulation",
+            "instruments": self.instruments,
+            "covariates": dict(self.covariates),
+            "treatment": self.treatment,
+        }
+        return Experiment.model_validate({"budget": 5000, "batch_size": 1000, **own, **fields})
+
+
+def _names(count: int) -> list[str]:
+    if not isinstance(count, int) or count < 2:
+        raise InputError(f"a world of {shown(count)} instruments is too small: give 2 or more")
+    return [f"nudge-{index}" for index in range(1, count + 1)]
+
+
+def _extremes(count: int, high: float, low: float) -> Array:
+    """A twentieth of the instruments at each extreme, and the rest halfway."""
+    each = max(count // 20, 1)
+    return np.array([[0.5] * (count - 2 * each) + [high] * each + [low] * each])
+
+
+class _Clipped(World):
+    """P(A = 1) = clip(strength + U, 0, 1) and Y = baseline + effect * A + U + noise."""
+
+    def __init__(
+        self, strength: Array, effect: float, confounding: float, noise: tuple[float, float]
+    ) -> None:
+        """`noise` is the standard deviation without treatment, and with it."""
+        self.instruments = _names(strength.shape[1])
+        self._table, self._effect = strength, effect
+        self._confounding, self._noise = confounding, noise
+
+    def _strength(self, users: _Users) -> Array:
+        return self._table
+
+    def baseline(self, users: _Users) -> Array | float:
+        return -1.0
+
+    def effect(self, users: _Users) -> float:
+        return self._effect
+
+    def respond(
+        self, users: _Users, instrument: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        count, table = len(instrument), self._strength(users)
+        hidden = self._confounding * rng.standard_normal(count)
+        treated = rng.random(count) < table[np.arange(len(table)), instrument] + hidden
+        noise = np.where(treated, self._noise[1], self._noise[0]) * rng.standard_normal(count)
+        return 1.0 * treated, self.baseline(users) + self._effect * treated + hidden + noise
+
+    def moments(self, users: _Users) -> tuple[Array, Array]:
+        from scipy.special import ndtr
+
+        def positive_part(mean: Array) -> Array:
+            sd = max(self._confounding, 1e-12)
+            part: Array = mean * ndtr(mean / sd) + sd * np.exp(-0.5 * (mean / sd) ** 2) / _ROOT_TAU
+            return part
+
+        strength = self._strength(users)
+        uptake = positive_part(strength) - positive_part(strength - 1)
+        noise = (1 - uptake) * self._noise[0] ** 2 + uptake * self._noise[1] ** 2
+        return uptake, self._confounding**2 + noise
+
+
+_ROOT_TAU = np.sqrt(2 * np.pi)
+
+
+class _Conditional(_Clipped):
+    covariates: Mapping[str, Any] = {"x1": "number", "x2": "number"}
+
+    def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        return {"x1": 1.0 * rng.integers(2, size=count), "x2": rng.uniform(-1, 1, count)}
+
+    def _strength(self, users: _Users) -> Array:
+        return np.where(users["x1"][:, None] == 1, self._table, 1 - self._table)
+
+    def baseline(self, users: _Users) -> Array:
+        return users["x2"]
+
+
+class _Segments(_Clipped):
+    covariates: Mapping[str, Any] = {"segment": ["a", "b", "c", "d"], "noise": "number"}
+
+    def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        segment = rng.choice(self.covariates["segment"], count)
+        return {"segment": segment, "noise": rng.standard_normal(count)}
+
+    def _strength(self, users: _Users) -> Array:
+        own = self.baseline(users)[:, None] == np.arange(len(self.instruments))
+        return np.where(own, 0.8, self._table)
+
+    def baseline(self, users: _Users) -> Array:
+        return np.asarray(np.searchsorted(self.covariates["segment"], users["segment"]))
+
+
+class _TripAdvisor(World):
+    _DAYS = tuple(f"days_{page}" for page in ("free", "hotels", "food", "tours", "rent", "fly"))
+    _IDLE = 0.006
+    covariates: Mapping[str, Any] = {
+        **dict.fromkeys((*_DAYS, "member", "en_us", "revenue"), "number"),
+        "os": ["linux", "macos", "windows"],
+    }
+
+    def __init__(self, instruments: int) -> None:
+        self.instruments = _names(instruments)
+
+    def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        return {
+            **{name: 1.0 * rng.integers(29, size=count) for name in self._DAYS},
+            **{name: 1.0 * rng.integers(2, size=count) for name in ("member", "en_us")},
+            "os": rng.choice(self.covariates["os"], count),
+            "revenue": rng.lognormal(0, 3, count).clip(max=5000),
+        }
+
+    def baseline(self, users: _Users) -> Array:
+        return 5.0 * (users["days_free"] > 0) + 0.05
+
+    def effect(self, users: _Users) -> Array:
+        days = users["days_free"]
+        steps = 5 * (days > 5) + 10 * (days > 15) + 5 * (days > 20)
+        return 0.8 + 0.5 * steps - 3 * users["member"]
+
+    def respond(
+        self, users: _Users, instrument: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        hidden, noise = rng.uniform(-5, 5, (2, len(instrument)))
+        moved = 1 / (1 + np.exp(-0.4 * users["days_free"] - hidden))
+        chance = np.where(instrument == len(self.instruments) - 1, moved, self._IDLE)
+        treated = rng.random(len(instrument)) < chance
+        noise *= np.where(treated, 0.01, 2)
+        mean = self.baseline(users) + self.effect(users) * treated
+        return 1.0 * treated, mean + 2 * hidden + noise
+
+    def moments(self, users: _Users) -> tuple[Array, Array]:
+        pull = 0.4 * users["days_free"]
+        uptake = np.full((len(pull), len(self.instruments)), self._IDLE)
+        uptake[:, -1] = (np.logaddexp(0, pull + 5) - np.logaddexp(0, pull - 5)) / 10
+        return uptake, 100 / 12 * (4 + uptake * 0.01**2 + (1 - uptake) * 4)
+
+
+class _Misspecified(World):
+    instruments = ("nudge-1", "nudge-2")
+    treatment = "continuous"
+
+    def respond(
+        self, users: _Users, instrument: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        hidden, dose, noise = rng.standard_normal((3, len(instrument)))
+        treatment = instrument + 0.25 * hidden + 0.25 * dose
+        return treatment, treatment**2 + 0.25 * hidden + 0.5 * noise
+
+    def effect(self, users: _Users) -> float:
+        return 1.0  # The slope of the square between the two mean treatments, 0 and 1.
+
+
+def iv(instruments: int = 5) -> World:
+    """The paper's basic world: most nudges do little, and treated users are noisier."""
+    return _Clipped(_extremes(len(_names(instruments)), 1, 0), 2.0, 0.5, (0.1, 1.0))
+
+
+def civ(instruments: int = 20) -> World:
+    """The paper's conditional world: what encourages half of the users deters the other half."""
+    return _Conditional(_extremes(len(_names(instruments)), 0.9, 0.1), 4 / 5000**0.5, 0.5, (1, 0.1))
+
+
+def segments(instruments: int = 12) -> World:
+    """Four segments, each moved by one nudge of its own."""
+    return _Segments(np.full((1, len(_names(instruments))), 0.1), 1.0, 0.2, (1.0, 1.0))
+
+
+def tripadvisor(instruments: int = 10) -> World:
+    """The paper's membership world: one nudge works, and the effect varies between users."""
+    return _TripAdvisor(instruments)
+
+
+def two_arms(confounding: float = 0.5) -> World:
+    """The world of the paper's Figure 1. Without confounding, every user complies."""
+    return _Clipped(np.array([[0.0, 1.0]]), 2.0, confounding, (0.1, 1.0))
+
+
+def misspecified() -> World:
+    """The world of the paper's gradient figures: the outcome is quadratic in a dose."""
+    return _Misspecified()
