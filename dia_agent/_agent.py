@@ -1,0 +1,273 @@
+"""The async agent: the one object that a backend talks to."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Any, Literal, Self, TypeVar
+from uuid import UUID
+
+from ._errors import DiaError, InputError, LogUnavailableError, shown
+from ._experiment import Experiment
+from ._log import operations, policies
+from ._log.assignments import not_enrolled
+from ._log.database import Database
+from ._log.engines import parse_url
+from ._log.log import Log
+from ._log.reader import snapshot
+from ._log.writer import ITEMS_A_COMMIT, Writer
+from ._records import Assignment, PolicyRecord, Receipt, Status
+from ._requests import Request
+from ._stats.estimate import Estimate
+from ._values import check_level, check_positive
+from ._worker import jobs
+from ._worker.process import WorkerProcess
+from ._worker.scheduler import Scheduler
+
+T = TypeVar("T")
+R = TypeVar("R")
+Id = str | int | UUID
+# A larger log is analyzed in the worker's process, so that this one stays small and responsive.
+_MOST_ROWS_HERE = 20_000
+_logger = logging.getLogger("dia_agent")
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What an open agent consists of. The adapters use these too."""
+
+    log: Log
+    writer: Writer
+    process: WorkerProcess
+    scheduler: Scheduler
+    loop: asyncio.AbstractEventLoop
+    pid: int
+
+
+class Agent:
+    """Assigns instruments, records what users did, redesigns the policy and estimates the effect.
+
+    Open it with `async with`, and use it from that event loop. Any number of agents, in any number
+    of processes, may share an experiment.
+
+    Args:
+        database: `sqlite:///path` or `postgresql://...`.
+        worker: whether this agent re-optimizes by itself. `reoptimize` works either way.
+        timeout: seconds to wait for a database that is down, locked or full.
+        on_unavailable: after that wait, `assign` raises or gives the experiment's fallback.
+        worker_timeout: seconds after which a silent worker is ended.
+        synchronous: SQLite's setting. "normal" is faster, and can lose commits in a power cut.
+        amend: accept changes to the budget and other settings that leave the data's meaning alone.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        database: str,
+        *,
+        worker: bool = True,
+        timeout: float = 10.0,
+        on_unavailable: Literal["raise", "fallback"] = "raise",
+        worker_timeout: float = 300.0,
+        synchronous: Literal["full", "normal"] = "full",
+        amend: bool = False,
+    ) -> None:
+        if not isinstance(experiment, Experiment):
+            raise InputError(f"experiment is {shown(experiment)}: give a dia_agent.Experiment")
+        if on_unavailable not in ("raise", "fallback"):
+            raise InputError(
+                f'on_unavailable is {shown(on_unavailable)}: give "raise" or "fallback"'
+            )
+        if on_unavailable == "fallback" and experiment.fallback is None:
+            raise InputError('on_unavailable="fallback" needs one: set the experiment\'s fallback')
+        if synchronous not in ("full", "normal"):
+            raise InputError(f'synchronous is {shown(synchronous)}: give "full" or "normal"')
+        # Its lists could be changed behind our back, so keep a copy.
+        self._experiment = Experiment.model_validate(dict(experiment))
+        self._database = partial(
+            Database,
+            parse_url(database),
+            timeout=check_positive(timeout, "timeout"),
+            synchronous=synchronous,
+        )
+        self._worker_timeout = check_positive(worker_timeout, "worker_timeout")
+        self._worker, self._amend, self._falls_back = worker, amend, on_unavailable == "fallback"
+        self._parts: Parts | None = None
+
+    @property
+    def experiment(self) -> Experiment:
+        return self._experiment
+
+    async def __aenter__(self) -> Self:
+        if self._parts:
+            raise DiaError("the agent is open already: enter it once, and share it")
+        log = Log(self._database(), self._experiment, amend=self._amend)
+        try:
+            await log.state()  # Migrates the log, and checks the definition.
+        except BaseException as error:
+            if not (self._falls_back and isinstance(error, LogUnavailableError)):
+                await log.database.close()
+                raise
+            _logger.warning("Starting without the log: %s", error)
+        process = WorkerProcess(self._worker_timeout)
+        scheduler = Scheduler(log, process, automatic=self._worker)
+        loop = asyncio.get_running_loop()
+        self._parts = Parts(log, Writer(log), process, scheduler, loop, os.getpid())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        parts, self._parts = self._parts, None
+        if parts:
+            await asyncio.shield(_close(parts))
+
+    async def assign(
+        self,
+        unit_id: Id,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        eligible: Iterable[str] | None = None,
+    ) -> Assignment:
+        """The user's instrument, once it is committed. A user keeps the first one for good."""
+        request = self._open().log.door.request(unit_id, covariates, eligible)
+        return (await self._assign([request]))[0]
+
+    async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
+        """`assign` for ids, or for dicts of its arguments. One bad entry refuses them all."""
+        door = self._open().log.door
+
+        def request(user: object) -> Request:
+            return door.request_from(user) if isinstance(user, Mapping) else door.request(user)
+
+        return await _in_commits(self._assign, _checked(users, request))
+
+    async def record(
+        self,
+        unit_id: Id,
+        treatment: float | None = None,
+        outcome: float | None = None,
+        *,
+        event_id: Id | None = None,
+        at: datetime | str | float | None = None,
+    ) -> Receipt:
+        """Store what a user did, or what came of it, or both. `at` is when it happened."""
+        parts = self._open()
+        event = parts.log.door.event(unit_id, treatment, outcome, event_id, at)
+        return (await parts.writer.record([event]))[0]
+
+    async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
+        """`record` for dicts of its arguments. One bad entry refuses them all."""
+        parts = self._open()
+        return await _in_commits(parts.writer.record, _checked(events, parts.log.door.event_from))
+
+    async def reoptimize(self) -> PolicyRecord:
+        """Redesign the policy now. Returns once the result is in service, or known not to be."""
+        return await self._open().scheduler.reoptimize()
+
+    async def estimate(self, level: float = 0.95) -> Estimate:
+        """The effect, from all complete samples."""
+        parts, level, experiment = self._open(), check_level(level), self._experiment
+        small = (await parts.log.state()).enrolled <= _MOST_ROWS_HERE
+        if small and experiment.estimator in ("2sls", "logistic"):
+            data = await snapshot(parts.log)
+            return await asyncio.to_thread(jobs.estimate_from, data, experiment, level)
+        url = parts.log.database.url
+        return await parts.process.call(partial(jobs.estimate, url, experiment, level))
+
+    async def status(self) -> Status:
+        """Counts and state. With a `target_precision` it also estimates, which takes longer."""
+        status = await operations.status(self._open().log)
+        if status.target_precision is None:
+            return status
+        return operations.with_precision(status, await self.estimate())
+
+    async def pause(self, fallback: str | None = None) -> None:
+        """Enrol nobody until `resume`. New users get the fallback; events are still recorded."""
+        await operations.set_phase(self._open().log, "paused", fallback)
+
+    async def resume(self) -> None:
+        """Enrol new users again."""
+        await operations.set_phase(self._open().log, "running")
+
+    async def stop(self, fallback: str | None = None) -> None:
+        """Like `pause`, but for good."""
+        await operations.set_phase(self._open().log, "stopped", fallback)
+
+    async def pause_instrument(self, instrument: str) -> None:
+        """Give this instrument to no new user. Those who have it keep it."""
+        await operations.set_paused(self._open().log, instrument, paused=True)
+
+    async def resume_instrument(self, instrument: str) -> None:
+        """Give a paused instrument to new users again."""
+        await operations.set_paused(self._open().log, instrument, paused=False)
+
+    async def rollback(self, version: int) -> PolicyRecord:
+        """Serve an earlier policy (0 is uniform), and keep it until `reoptimize` is called."""
+        return await self._open().log.write(
+            lambda tx, state: policies.roll_back(tx, state, version)
+        )
+
+    async def erase(self, unit_id: Id) -> bool:
+        """Delete all of a user's data from the log. False if there was none."""
+        return await operations.erase(self._open().log, unit_id)
+
+    def _open(self) -> Parts:
+        parts = self._parts
+        if parts is None:
+            raise DiaError("the agent is not open: use it inside `async with Agent(...) as agent`")
+        if parts.loop is not asyncio.get_running_loop() or parts.pid != os.getpid():
+            raise DiaError(
+                "the agent was opened in another event loop, or before a fork: open one in each "
+                "process and loop, or use SyncAgent"
+            )
+        return parts
+
+    async def _assign(self, requests: Sequence[Request]) -> list[Assignment]:
+        try:
+            answers = await self._open().writer.assign(requests)
+        except LogUnavailableError as error:
+            if not self._falls_back:
+                raise
+            _logger.warning("Giving the fallback instrument: %s", error)
+            experiment, why = self._experiment, "the log is unavailable"
+            answers = [not_enrolled(experiment, one, experiment.fallback, why) for one in requests]
+        given = []
+        for answer in answers:
+            if isinstance(answer, InputError):
+                raise answer
+            given.append(answer)
+        return given
+
+
+async def _close(parts: Parts) -> None:
+    await parts.scheduler.close()
+    parts.process.close()
+    await parts.writer.close()
+    await parts.log.database.close()
+
+
+def _checked(entries: Iterable[object], check: Callable[[object], T]) -> list[T]:
+    if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
+        raise InputError(f"{shown(entries)} is not a list of entries: wrap it in a list")
+    checked = []
+    for index, entry in enumerate(entries):
+        try:
+            checked.append(check(entry))
+        except InputError as error:
+            raise InputError(
+                f"nothing was stored; in the entry at index {index}, {error}"
+            ) from None
+    return checked
+
+
+async def _in_commits(
+    store: Callable[[Sequence[T]], Awaitable[list[R]]], items: Sequence[T]
+) -> list[R]:
+    results = []
+    for start in range(0, len(items), ITEMS_A_COMMIT):
+        results += await store(items[start : start + ITEMS_A_COMMIT])
+    return results

@@ -1,0 +1,136 @@
+"""Drawing instruments for new users, and giving returning users theirs again."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from hashlib import blake2b
+
+import numpy as np
+
+from .._errors import InputError
+from .._experiment import Experiment
+from .._records import Assignment
+from .._requests import Request
+from .._stats.policy import draw
+from .._stats.samples import Array, Covariates
+from .drivers import OWN, Row, Transaction, insert
+from .log import Log
+from .state import State, not_in, to_bits, to_mask
+
+_COLUMNS = ["unit_id", "instrument", "probability", "policy_version"]
+_COLUMNS += ["covariates", "ineligible", "paused", "seq"]
+_SELECT = f"SELECT {', '.join(_COLUMNS)} FROM dia__assignments WHERE"
+_INSERT = insert("dia__assignments", *_COLUMNS, "experiment_id", "assigned_at", "closes_at")
+_encode = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
+
+
+async def assign(
+    log: Log, tx: Transaction, state: State, requests: Sequence[Request]
+) -> tuple[list[Assignment | InputError], list[str]]:
+    """The answer to each request, and the ids of the users whom this enrolled."""
+    rows = await tx.run(
+        f"{_SELECT} {OWN} AND unit_id IN ?", state.id, [r.unit_id for r in requests]
+    )
+    answers = {given.unit_id: given for given in await _recalled(log, tx, rows)}
+    everything, paused = (1 << len(log.experiment.instruments)) - 1, to_bits(state.paused)
+    new: dict[str, Request] = {}
+    if state.phase == "running":
+        for request in requests:
+            if request.unit_id not in answers and request.ineligible | paused != everything:
+                new.setdefault(request.unit_id, request)
+    if new:
+        answers.update(zip(new, await _enrol(log, tx, state, [*new.values()]), strict=True))
+    why = "all of its eligible instruments are paused"
+    if state.phase != "running":
+        why = f"the experiment is {state.phase}"
+    fallback = state.fallback or log.experiment.fallback
+    return [
+        answers.get(request.unit_id) or not_enrolled(log.experiment, request, fallback, why)
+        for request in requests
+    ], [*new]
+
+
+def not_enrolled(
+    experiment: Experiment, request: Request, fallback: str | None, why: str
+) -> Assignment | InputError:
+    if fallback is None or request.ineligible >> experiment.instruments.index(fallback) & 1:
+        return InputError(
+            f"user {request.unit_id!r} cannot be enrolled, as {why}, and has no eligible fallback "
+            "instrument: set the experiment's fallback, and list it among the eligible"
+        )
+    certain = {name: float(name == fallback) for name in experiment.instruments}
+    return Assignment(request.unit_id, fallback, 1.0, certain, None, enrolled=False)
+
+
+async def assigned_after(
+    log: Log, tx: Transaction, state: State, seq: int, most: int
+) -> tuple[list[Assignment], int]:
+    """The next assignments in order of arrival, and the last one's sequence number."""
+    rows = await tx.run(
+        f"{_SELECT} experiment_id = ? AND seq > ? ORDER BY seq LIMIT ?", state.id, seq, most
+    )
+    return await _recalled(log, tx, rows), rows[-1][-1] if rows else seq
+
+
+async def _enrol(
+    log: Log, tx: Transaction, state: State, requests: list[Request]
+) -> list[Assignment]:
+    experiment, version = log.experiment, state.policy_version
+    names, window = experiment.instruments, experiment.outcome_window
+    masks = [to_mask(request.ineligible) for request in requests]
+    policy = await log.policy(tx, version)
+    chances = policy.probabilities(
+        Covariates.of([request.covariates for request in requests], experiment.covariates),
+        _allowed(masks, state.paused, len(names)),
+    )
+    chosen = draw(chances, _uniforms(log.salt, requests)).tolist()
+    tail = (state.id, state.now, None if window is None else state.now + window)
+    given, rows = [], []
+    for (unit, covariates, _), mask, z, row in zip(
+        requests, masks, chosen, chances.tolist(), strict=True
+    ):
+        state.last_seq += 1
+        text = _encode(covariates) if covariates else "{}"
+        given.append(
+            Assignment(unit, names[z], row[z], dict(zip(names, row, strict=True)), version)
+        )
+        rows.append(
+            (unit, names[z], row[z], version, text, mask, state.paused, state.last_seq, *tail)
+        )
+    await tx.run_many(_INSERT, rows)
+    return given
+
+
+def _uniforms(salt: bytes, requests: list[Request]) -> Array:
+    """A keyed hash of each id, so that a seeded experiment does not depend on who came first."""
+    digests = b"".join(
+        blake2b(request.unit_id.encode(), digest_size=8, salt=salt).digest() for request in requests
+    )
+    uniforms: Array = (np.frombuffer(digests, "<u8") >> 11) * 2.0**-53
+    return uniforms
+
+
+def _allowed(ineligible: list[str], paused: str, instruments: int) -> Array:
+    eligible = [not_in(mask, instruments) for mask in (ineligible if any(ineligible) else [""])]
+    allowed: Array = np.array(eligible) & not_in(paused, instruments)
+    return allowed
+
+
+async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assignment]:
+    """Stored rows as assignments. The other instruments' chances come from the stored policy."""
+    names, kinds = log.experiment.instruments, log.experiment.covariates
+    regimes = defaultdict(list)
+    for row in rows:
+        regimes[row[3], row[6]].append(row)
+    recalled = {}
+    for (version, paused), members in regimes.items():
+        chances = (await log.policy(tx, version)).probabilities(
+            Covariates.of([json.loads(row[4]) for row in members], kinds),
+            _allowed([row[5] for row in members], paused, len(names)),
+        )
+        for (unit, instrument, probability, *_), own in zip(members, chances.tolist(), strict=True):
+            table = dict(zip(names, own, strict=True)) | {instrument: probability}
+            recalled[unit] = Assignment(unit, instrument, probability, table, version)
+    return [recalled[row[0]] for row in rows]

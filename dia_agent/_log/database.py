@@ -1,0 +1,133 @@
+"""Transactions that are retried for a bounded time, and that a caller's cancellation cannot break."""
+
+from __future__ import annotations
+
+import asyncio
+import sqlite3
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+from sqlalchemy.exc import SQLAlchemyError
+
+from .._errors import InputError, LogUnavailableError, masked
+from .drivers import PostgresTransaction, SqliteTransaction, Transaction
+from .engines import make_engine, parse_url
+
+T = TypeVar("T")
+# PostgreSQL's classes for bad credentials, no such database or schema, and no permission.
+_HOPELESS_STATES = ("28", "3D", "3F", "42501")
+
+
+class Database:
+    def __init__(
+        self, url: object, *, timeout: float, synchronous: str = "full", read_only: bool = False
+    ) -> None:
+        parsed = parse_url(url)
+        self.is_sqlite = parsed.get_backend_name() == "sqlite"
+        self.url = parsed.set(drivername=parsed.get_backend_name()).render_as_string(False)
+        self.name = masked(self.url)
+        self.timeout, self.read_only = timeout, read_only
+        self.engine = make_engine(
+            parsed, timeout=timeout, synchronous=synchronous, read_only=read_only
+        )
+        self._writing = asyncio.Lock()
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    async def attempt(self, work: Callable[[Transaction], Awaitable[T]], *, write: bool) -> T:
+        """One try, which must not be cancelled. Reads take no lock: each statement stands alone."""
+        if not write:
+            return await self._attempt(work, write)
+        async with self._writing:
+            return await self._attempt(work, write)
+
+    async def _attempt(self, work: Callable[[Transaction], Awaitable[T]], write: bool) -> T:
+        connection = await self.engine.connect()
+        clean, driver = False, None
+        try:
+            driver = (await connection.get_raw_connection()).driver_connection
+            tx: Transaction = (SqliteTransaction if self.is_sqlite else PostgresTransaction)(driver)
+            if write:
+                await tx.run(tx.begin_write)
+            result = await work(tx)
+            if write:
+                await tx.run("COMMIT")
+            clean = True
+            return result
+        except Exception as error:
+            clean = self.is_sqlite and _is_busy(error) and not getattr(driver, "in_transaction", 1)
+            raise
+        finally:
+            if not clean:  # Closing rolls back, even on a connection that is past saving.
+                await connection.invalidate()
+            await connection.close()
+
+    async def persist(self, attempt: Callable[[], Awaitable[T]], timeout: float | None = None) -> T:
+        """Repeat `attempt` until the database answers or the time is up."""
+        timeout = timeout or self.timeout
+        errors: list[BaseException | None] = [None]
+        waiting = True
+
+        async def keep_trying() -> T:
+            while True:
+                try:
+                    return await attempt()
+                except Exception as error:
+                    errors[0] = error
+                    await asyncio.sleep(self.pause_after(error))
+                    if not waiting:
+                        raise
+
+        # Cancelling a task inside aiosqlite can leak its connection, so the work has its own task.
+        task = asyncio.create_task(keep_trying())
+        self._tasks.add(task)
+        task.add_done_callback(self._forget)
+        try:
+            await asyncio.wait([task], timeout=timeout)
+        finally:
+            waiting = False
+        if task.done():
+            return task.result()
+        raise self.unavailable(errors[0], timeout)
+
+    def pause_after(self, error: Exception) -> float:
+        """Seconds to wait before another try. Raises if trying again cannot help."""
+        cause = _cause(error)
+        if not (
+            isinstance(cause, sqlite3.Error | OSError | SQLAlchemyError)
+            or type(cause).__module__.startswith("asyncpg")
+        ):
+            raise error
+        if getattr(cause, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT") or str(
+            getattr(cause, "sqlstate", "")
+        ).startswith(_HOPELESS_STATES):
+            raise InputError(
+                f"the log at {self.name} cannot be used ({cause}): check the URL and its rights"
+            ) from None
+        return 0.001 if _is_busy(cause) else 0.1
+
+    def unavailable(self, error: BaseException | None, waited: float) -> LogUnavailableError:
+        cause = "no answer" if error is None else str(_cause(error)) or type(error).__name__
+        return LogUnavailableError(
+            f"the log at {self.name} was unavailable for {waited:g} s ({cause}): check that the "
+            "database is up, writable and has space, then try again"
+        )
+
+    async def close(self) -> None:
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=self.timeout)
+        for task in list(self._tasks):
+            task.cancel()
+        await self.engine.dispose()
+
+    def _forget(self, task: asyncio.Task[Any]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled():
+            task.exception()  # Its caller may have left; asyncio would then report it as lost.
+
+
+def _cause(error: BaseException) -> BaseException:
+    return getattr(error, "orig", None) or error
+
+
+def _is_busy(error: BaseException) -> bool:
+    return str(getattr(error, "sqlite_errorname", "")).startswith("SQLITE_BUSY")

@@ -1,0 +1,1 @@
+"""The separate process that fits, and the schedule that decides when it does."""

@@ -1,0 +1,119 @@
+"""The parent's handle on the worker's process.
+
+It is a plain subprocess, not `multiprocessing`: spawn would run the user's main module again, and
+neither torch nor open connections survive a fork. A thread does the waiting, so any event loop will
+do.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+import cloudpickle
+
+from .._errors import WorkerError
+
+T = TypeVar("T")
+_IDLE_SECONDS = 900
+# The tensors are small, so more threads would only compete with the backend.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_logger = logging.getLogger("dia_agent")
+
+
+class WorkerProcess:
+    """Starts on first use, stays warm between jobs, and is replaced after a crash or a hang."""
+
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._process: subprocess.Popen[bytes] | None = None
+        self._busy = asyncio.Lock()
+        self._idle: asyncio.TimerHandle | None = None
+        self._closed = False
+
+    async def call(self, job: Callable[[], T]) -> T:
+        try:
+            # By value where need be, so that an estimator from a script or a notebook arrives.
+            call = cloudpickle.dumps(job)
+        except Exception as error:
+            raise WorkerError(
+                f"the estimator cannot be sent to the worker ({error}): keep only picklable "
+                "values in it"
+            ) from error
+        async with self._busy:
+            process = self._started()
+            try:
+                async with asyncio.timeout(self._timeout):
+                    answer = await asyncio.to_thread(_exchange, process, call)
+            except BaseException as error:
+                self._stop()
+                if isinstance(error, TimeoutError):
+                    raise WorkerError(
+                        f"the worker gave no answer in {self._timeout:g} s and was ended: "
+                        "raise worker_timeout if its job is just large"
+                    ) from None
+                raise
+            self._idle = asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._stop)
+        result: T
+        result, problem, trace = pickle.loads(answer)
+        if problem is not None:
+            _logger.debug("The worker's traceback:\n%s", trace)
+            failure = WorkerError(f"the worker failed: {problem}")
+            failure.add_note(trace)
+            raise failure
+        return result
+
+    def close(self) -> None:
+        self._closed = True
+        self._stop()
+
+    def _started(self) -> subprocess.Popen[bytes]:
+        if self._closed:
+            raise WorkerError("the agent was closed while the worker was needed")
+        if self._idle:
+            self._idle.cancel()
+        if self._process is None or self._process.poll() is not None:
+            self._stop()
+            path = os.pathsep.join(entry or os.getcwd() for entry in sys.path)
+            try:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-P", "-m", "dia_agent._worker"],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env=_ONE_THREAD | os.environ | {"PYTHONPATH": path},
+                    start_new_session=True,  # Ctrl-C is for the parent, which then ends this.
+                )
+            except OSError as error:
+                raise WorkerError(f"the worker could not be started: {error}") from error
+        return self._process
+
+    def _stop(self) -> None:
+        process, self._process = self._process, None
+        if self._idle:
+            self._idle.cancel()
+        if process:
+            process.kill()
+            with suppress(OSError), process:  # Closes the pipes and reaps it.
+                pass
+
+
+def _exchange(process: subprocess.Popen[bytes], call: bytes) -> bytes:
+    assert process.stdin and process.stdout
+    try:
+        pickle.dump(call, process.stdin)
+        process.stdin.flush()
+        answer: bytes = pickle.load(process.stdout)
+    except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+        process.kill()
+        raise WorkerError(
+            f"the worker's process ended with code {process.wait()}: look at its standard error, "
+            "and at the machine's free memory"
+        ) from None
+    return answer

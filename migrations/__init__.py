@@ -1,0 +1,1 @@
+"""Alembic revisions of the log. They import nothing from the live code."""
