@@ -143,7 +143,7 @@ class Agent:
         def request(user: object) -> Request:
             return door.request_from(user) if isinstance(user, Mapping) else door.request(user)
 
-        return await _in_commits(self._assign, _checked(users, request))
+        return await in_commits(self._assign, _checked(users, request))
 
     async def record(
         self,
@@ -162,7 +162,7 @@ class Agent:
     async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
         """`record` for dicts of its arguments. One bad entry refuses them all."""
         parts = self._open()
-        return await _in_commits(parts.writer.record, _checked(events, parts.log.door.event_from))
+        return await in_commits(parts.writer.record, _checked(events, parts.log.door.event_from))
 
     async def reoptimize(self) -> PolicyRecord:
         """Redesign the policy now. Returns once the result is in service, or known not to be."""
@@ -264,7 +264,7 @@ def _checked(entries: Iterable[object], check: Callable[[object], T]) -> list[T]
     return checked
 
 
-async def _in_commits(
+async def in_commits(
     store: Callable[[Sequence[T]], Awaitable[list[R]]], items: Sequence[T]
 ) -> list[R]:
     results = []

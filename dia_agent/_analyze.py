@@ -53,6 +53,26 @@ def analyze(
     check_estimator(estimator)
     level = check_level(level)
 
+    everyone, count = to_samples(data, instrument, treatment, outcome, names, probabilities)
+    result = infer(everyone, estimator, effect_modifiers, level)
+    if result.n == count:
+        return result
+    note = (
+        f"{count - result.n:,} of {count:,} rows were left out: "
+        "their instrument, treatment or outcome is missing."
+    )
+    return replace(result, warnings=(*result.warnings, note))
+
+
+def to_samples(
+    data: Any,
+    instrument: str,
+    treatment: str,
+    outcome: str,
+    covariates: Sequence[str] = (),
+    probabilities: Mapping[Any, str] | None = None,
+) -> tuple[Samples, int]:
+    """The rows that have an instrument, and the number of all rows."""
     arms = to_categories(pick(data, instrument))
     count = len(arms.codes)
     instruments = arms.levels if probabilities is None else tuple(map(label, probabilities))
@@ -70,7 +90,7 @@ def analyze(
         arms.recoded(instruments),
         to_numbers(pick(data, treatment, count), treatment),
         to_numbers(pick(data, outcome, count), outcome),
-        to_covariates(data, dict.fromkeys(names), count),
+        to_covariates(data, dict.fromkeys(covariates), count),
         None,
     )
     if probabilities is not None:
@@ -81,15 +101,7 @@ def analyze(
         everyone = replace(everyone, probabilities=source)
     if (arms.codes < 0).any():
         everyone = everyone.take(np.flatnonzero(arms.codes >= 0))
-
-    result = infer(everyone, estimator, effect_modifiers, level)
-    if result.n == count:
-        return result
-    note = (
-        f"{count - result.n:,} of {count:,} rows were left out: "
-        "their instrument, treatment or outcome is missing."
-    )
-    return replace(result, warnings=(*result.warnings, note))
+    return everyone, count
 
 
 def _probabilities(columns: list[Array], samples: Samples) -> Callable[[Rows], Array]:

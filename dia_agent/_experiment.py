@@ -19,7 +19,7 @@ from pydantic import (
 )
 
 from . import _limits
-from ._errors import shown
+from ._errors import InputError, shown
 from ._estimator import Estimator
 from ._values import clean_covariates, clean_number, clean_text
 
@@ -104,12 +104,7 @@ class Experiment(BaseModel):
     @field_validator("name")
     @classmethod
     def _name_is_one_topic_level(cls, name: str) -> str:
-        if not re.fullmatch(rf"\w[\w.-]{{0,{_limits.NAME_LENGTH - 1}}}", name):
-            raise ValueError(
-                f"{shown(name)} cannot be part of an MQTT topic: use 1 to {_limits.NAME_LENGTH} "
-                "letters, digits, '_', '-' or '.', and do not start with '-' or '.'"
-            )
-        return name
+        return check_name(name)
 
     @field_validator("instruments")
     @classmethod
@@ -181,11 +176,20 @@ class Experiment(BaseModel):
         return self
 
 
+def check_name(name: str) -> str:
+    if not re.fullmatch(rf"\w[\w.-]{{0,{_limits.NAME_LENGTH - 1}}}", name):
+        raise InputError(
+            f"the name {shown(name)} cannot be in an MQTT topic: use 1 to {_limits.NAME_LENGTH} "
+            "letters, digits, '_', '-' or '.', and do not start with '-' or '.'"
+        )
+    return name
+
+
 def check_estimator(estimator: object) -> Any:
     """The estimator itself, if it is a known name or the user's own."""
     if isinstance(estimator, Estimator) or estimator in ESTIMATORS:
         return estimator
-    raise ValueError(
+    raise InputError(
         f"estimator {shown(estimator)} is unknown: "
         f"give one of {', '.join(ESTIMATORS)} or an instance of dia_agent.Estimator"
     )

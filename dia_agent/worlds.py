@@ -175,7 +175,7 @@ class _TripAdvisor(World):
     def effect(self, users: _Users) -> Array:
         days = users["days_free"]
         steps = 5 * (days > 5) + 10 * (days > 15) + 5 * (days > 20)
-        return 0.8 + 0.5 * steps - 3 * users["member"]
+        return np.asarray(0.8 + 0.5 * steps - 3 * users["member"])
 
     def respond(
         self, users: _Users, instrument: Array, rng: np.random.Generator

@@ -67,11 +67,11 @@ def not_enrolled(
 async def assigned_after(
     log: Log, tx: Transaction, state: State, seq: int, most: int
 ) -> tuple[list[Assignment], int]:
-    """The next assignments in order of arrival, and the last one's sequence number."""
+    """The next assignments in order of arrival, and the sequence number that they reach."""
     rows = await tx.run(
         f"{_SELECT} experiment_id = ? AND seq > ? ORDER BY seq LIMIT ?", state.id, seq, most
     )
-    return await _recalled(log, tx, rows), rows[-1][-1] if rows else seq
+    return await _recalled(log, tx, rows), rows[-1][-1] if rows else state.last_seq
 
 
 async def _enrol(

@@ -1,4 +1,4 @@
-"""Transactions that are retried for a bounded time, and that a caller's cancellation cannot break."""
+"""Transactions that are retried for a bounded time, and that cancelling a caller cannot break."""
 
 from __future__ import annotations
 

@@ -123,5 +123,6 @@ def _difference(stored: Any, given: Any) -> str:
         elif isinstance(stored, list):
             pairs = enumerate(zip([*stored, None], [*given, None], strict=False))
             start = next(index for index, (one, other) in pairs if one != other)
-            return f"from entry {start + 1}, stored {shown(stored[start:])}, given {shown(given[start:])}"
+            old, new = shown(stored[start:]), shown(given[start:])
+            return f"from entry {start + 1}, stored {old}, given {new}"
     return f"stored {stored!r}, given {given!r}"

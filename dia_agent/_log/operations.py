@@ -14,7 +14,7 @@ from .._values import clean_id
 from . import policies
 from .drivers import OWN, Transaction
 from .log import Log
-from .state import EVENT_COUNTERS, State, not_in, to_bits, to_mask
+from .state import EVENT_COUNTERS, State, to_bits, to_mask
 
 _CLOSED = (
     "FROM dia__assignments WHERE experiment_id = ? AND closes_at IS NOT NULL AND closes_at <= ?"
@@ -40,7 +40,6 @@ async def status(log: Log) -> Status:
             select += " AND treatment IS NOT NULL" * (experiment.default_treatment is None)
             select += " AND outcome IS NOT NULL" * (experiment.default_outcome is None)
             complete = (await tx.run(select, state.id, state.now))[0][0]
-        active = not_in(state.paused, len(experiment.instruments))
         return Status(
             experiment.name,
             state.phase,
@@ -49,7 +48,7 @@ async def status(log: Log) -> Status:
             experiment.budget,
             (await policies.records(tx, state, state.policy_version))[0],
             bool(state.pinned),
-            tuple(name for name, on in zip(experiment.instruments, active, strict=True) if not on),
+            state.paused_among(experiment.instruments),
             {name: getattr(state, name) for name in EVENT_COUNTERS},
             state.worker_error,
             experiment.target_precision,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from operator import attrgetter
@@ -46,6 +47,10 @@ class State:
     @property
     def enrolled(self) -> int:
         return self.last_seq - self.erased
+
+    def paused_among(self, instruments: Sequence[str]) -> tuple[str, ...]:
+        bits = to_bits(self.paused)
+        return tuple(name for z, name in enumerate(instruments) if bits >> z & 1)
 
     def count(self, counter: str, change: int = 1) -> None:
         setattr(self, counter, getattr(self, counter) + change)

@@ -1,11 +1,11 @@
-"""Group commit: one task stores whatever is waiting in one transaction, then answers the callers."""
+"""Group commit: one task stores all that waits in one transaction, then answers the callers."""
 
 from __future__ import annotations
 
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -40,8 +40,6 @@ class Writer:
     """Callers only wait on a future, so cancelling one disturbs nobody else's commit."""
 
     def __init__(self, log: Log) -> None:
-        self.listeners: set[Callable[[], None]] = set()
-        """Called after each commit."""
         self._log, self._loop = log, asyncio.get_running_loop()
         self._waiting: deque[_Job] = deque()
         self._batch: list[_Job] = []
@@ -96,8 +94,6 @@ class Writer:
                 if not job.future.done():
                     job.future.set_result(own)
             self._batch = []
-            for listener in self.listeners:
-                listener()
 
     async def _store(self, tx: Transaction, state: State) -> dict[bool, Any]:
         # The batch is formed only now, under the lock, to include all who came during the wait.

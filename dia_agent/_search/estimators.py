@@ -51,7 +51,7 @@ class TwoStageLeastSquares(Estimator):
 
     def second_loss(self, second: Tensor, first: Tensor, batch: Batch) -> Tensor:
         expected = self.predict(second, batch.covariates, self.uptake(first, batch))
-        return (batch.outcome - expected).square() / 2
+        return torch.square(batch.outcome - expected) / 2
 
     def predict(self, second: Tensor, covariates: Tensor, treatment: Tensor) -> Tensor:
         split = 1 + covariates.shape[1]
@@ -119,7 +119,7 @@ class DeepIV(Estimator):
             nodes = torch.stack([location - reach, location, location + reach])
             low, middle, high = self.predict(second, batch.covariates, nodes)
             expected = (low + 4 * middle + high) / 6
-        return (batch.outcome - expected).square() / 2
+        return torch.square(batch.outcome - expected) / 2
 
     def predict(self, second: Tensor, covariates: Tensor, treatment: Tensor) -> Tensor:
         predicted: Tensor = outcome_network(second, covariates, treatment, torch.tanh)

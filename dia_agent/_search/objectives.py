@@ -60,7 +60,7 @@ class SharedFirstStage:
             treated = modifiers(users, intercept=True) * treatments[:, None] / scale
             points = np.column_stack([columns(users, intercept=True), treated])
             # R of a QR factorization has the same squared norms as the points, in fewer rows.
-            self._readout = tensor(np.linalg.qr(points / len(points) ** 0.5, mode="r"))
+            self._readout = tensor(np.linalg.qr(points / len(points) ** 0.5).R)
         self.reference = self._outcome.new_zeros(len(self._readout))
         self.least_rows = 12 + 4 * self._readout.shape[1]
 

@@ -35,7 +35,8 @@ class Criterion:
             typical(information(table, self.uptakes, self.variance), varies=self.varies)
             for table in (self.past, chances)
         )
-        return self.enrolled * past + self.remaining * future + 1e-300
+        total: Array = self.enrolled * past + self.remaining * future + 1e-300
+        return total
 
     def errors(self, chances: Array) -> Array:
         """(draws,) mean squared errors."""

@@ -104,7 +104,7 @@ def infer(
         some = samples.take(spaced(count, _MOST_TORCH_ROWS))
         model = Fitted.fit(estimator, effect_modifiers, some).counterfactual
 
-    result = _with_effect(blank, scores.average, None if adaptive else pooled)
+    result = _with_effect(blank, samples, scores.average, None if adaptive else pooled)
     result = _with_checks(result, samples, scores, untreated - x @ baseline)
     return replace(
         _with_segments(result, samples, scores, varies),
@@ -185,7 +185,9 @@ def _effect(name: str, score: Score, level: float, *, usable: bool = True) -> Ef
     return Effect(name, totals.effect, totals.std_error, interval, len(score.weight))
 
 
-def _with_effect(blank: Estimate, score: Score, pooled: Textbook | None) -> Estimate:
+def _with_effect(
+    blank: Estimate, samples: Samples, score: Score, pooled: Textbook | None
+) -> Estimate:
     """The effect and its path over time. `pooled` is given when it is the method."""
     ends = np.unique(np.linspace(0, blank.n, _CHECKPOINTS + 1).round().astype(int))[1:]
     path, level = score.totals(ends), blank.level
@@ -195,10 +197,12 @@ def _with_effect(blank: Estimate, score: Score, pooled: Textbook | None) -> Esti
         # A first stage fitted on the same rows looks strong by chance, so it gets its own test.
         strength = pooled.first_stage_f
         trusted = special.chdtrc(pooled.excluded, pooled.excluded * strength) < 1 - level
+    first = next(end for end in ends if _varied(samples.outcome[:end]))
 
     def checkpoint(end: int, totals: Totals) -> Checkpoint:
         intervals = totals.interval(level), totals.sequential_interval(level)
-        return Checkpoint(end, totals.effect, *(intervals if trusted else (EVERYTHING,) * 2))
+        usable = trusted and end >= first
+        return Checkpoint(end, totals.effect, *(intervals if usable else (EVERYTHING,) * 2))
 
     history = tuple(map(checkpoint, ends.tolist(), path))
     bounded = history[-1].interval != EVERYTHING

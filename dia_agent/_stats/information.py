@@ -27,8 +27,11 @@ def centre(chances: Array, uptake: Array, variance: Array) -> Array:
 
 
 def information(chances: Array, uptake: Array, variance: Array) -> Array:
-    gap = uptake - centre(chances, uptake, variance)[..., None]
-    return weighted_sum(chances, gap**2 / variance)
+    """I, expanded so that no array of (draws, users, K) is formed beyond `uptake` itself."""
+    weights, gap = chances / variance, uptake - uptake.mean(axis=-1, keepdims=True)
+    total = np.maximum(weights.sum(axis=-1), 1e-300)
+    spread: Array = weighted_sum(weights, gap**2) - weighted_sum(weights, gap) ** 2 / total
+    return spread.clip(0)
 
 
 def best_policy(uptake: Array, variance: Array) -> Array:

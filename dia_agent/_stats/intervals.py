@@ -43,39 +43,53 @@ class Score(NamedTuple):
         origin = float(np.nan_to_num(self.root()))
         slope = self.weight * self.treatment
         term = self.weight * self.outcome - origin * slope
-        sums, start, totals = np.zeros(8), 0, []
+        powers, counts, start, totals = np.zeros((4, 4)), np.zeros(3), 0, []
         for end in ends.tolist():
             rows, start = slice(start, end), end
             t, s, w, a = term[rows], slope[rows], self.weight[rows], self.treatment[rows]
-            sums += (t.sum(), s.sum(), t @ t, t @ s, s @ s, w @ w, a @ a, np.count_nonzero(w))
-            score, slopes, squares, cross, slope_squares, weights, treatments, used = sums.tolist()
-            squares += self.extra_variance / max(end, 1) * slopes**2
-            clock = weights * end / treatments if treatments else 0.0
-            totals.append(
-                Totals(origin, score, slopes, squares, cross, slope_squares, clock, int(used))
+            tt, ss = t * t, s * s
+            powers = powers + np.array(
+                [
+                    [0, s.sum(), ss.sum(), ss @ s],
+                    [t.sum(), t @ s, t @ ss, 0],
+                    [tt.sum(), tt @ s, 0, 0],
+                    [tt @ t, 0, 0, 0],
+                ]
             )
+            counts += (w @ w, a @ a, np.count_nonzero(w))
+            clock = float(counts[0] * end / counts[1]) if counts[1] else 0.0
+            extra = self.extra_variance / max(end, 1)
+            totals.append(Totals.of(powers, origin, extra, clock, int(counts[2])))
         return totals
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums of a score's terms at effect = origin, and of their slopes in the effect."""
+    """Sums over a score's terms at its root, `effect`, and over their slopes in the effect."""
 
-    origin: float
-    score: float
-    slope: float
-    squares: float
-    cross: float
-    slope_squares: float
-    clock: float
+    effect: float
+    slope: float = 0.0
+    squares: float = 0.0
+    cross: float = 0.0
+    slope_squares: float = 0.0
+    skewness: float = 0.0
+    """The size of the whole sum's."""
+    clock: float = 0.0
     """Information time: squared weights over the treatment's variance."""
-    rows: int
 
-    @property
-    def effect(self) -> float:
-        if self.rows < LEAST_ROWS or not self.slope:
-            return math.nan
-        return self.origin + self.score / self.slope
+    @classmethod
+    def of(cls, powers: Array, origin: float, extra: float, clock: float, rows: int) -> Totals:
+        """`powers[i, j]` is the sum of term^i slope^j, with the terms taken at `origin`."""
+        p = powers.tolist()
+        if rows < LEAST_ROWS or p[0][1] ** 2 <= 1e-20 * p[0][2]:
+            return cls(math.nan)
+        shift = p[1][0] / p[0][1]
+        squares = max(p[2][0] - 2 * shift * p[1][1] + shift**2 * p[0][2], 0)
+        cubes = p[3][0] - 3 * shift * p[2][1] + 3 * shift**2 * p[1][2] - shift**3 * p[0][3]
+        skewness = min(abs(cubes) / squares**1.5, 1) if squares > 1e-200 else 0.0
+        squares += extra * p[0][1] ** 2
+        cross = p[1][1] - shift * p[0][2]
+        return cls(origin + shift, p[0][1], squares, cross, p[0][2], skewness, clock)
 
     @property
     def strength(self) -> float:
@@ -84,29 +98,32 @@ class Totals:
 
     @property
     def std_error(self) -> float:
-        if math.isnan(self.effect):
-            return math.inf
-        shift = self.effect - self.origin
-        squares = self.squares - 2 * shift * self.cross + shift**2 * self.slope_squares
-        return math.sqrt(max(squares, 0)) / abs(self.slope)
+        return math.sqrt(self.squares) / abs(self.slope) if self.slope else math.inf
 
     def interval(self, level: float) -> Interval:
-        return self._inverted(normal_quantile(level) ** 2)
+        """With the skewness term of the two-sided Edgeworth expansion of a t statistic."""
+        z = normal_quantile(level)
+        return self._inverted(z + z * self.skewness**2 * max(z**4 + 2 * z**2 - 3, 0) / 18)
 
     def sequential_interval(self, level: float) -> Interval:
-        """Robbins' normal-mixture boundary, with the variance estimated from the data."""
-        ratio = self.clock / _MIXTURE_VARIANCE
-        if ratio <= 0:
-            return EVERYTHING
-        return self._inverted((1 + 1 / ratio) * math.log((1 + ratio) / (1 - level) ** 2))
+        """Robbins' normal-mixture boundary, with the variance estimated from the data.
 
-    def _inverted(self, critical: float) -> Interval:
-        a = self.slope**2 - critical * self.slope_squares
-        if self.rows < LEAST_ROWS or a <= 0:
+        Long-tailed outcomes look too calm until their first large values arrive, and a sequence
+        is judged at its worst moment. So it takes the larger, one-sided correction for skewness.
+        """
+        ratio = self.clock / _MIXTURE_VARIANCE
+        if ratio < 1e-9:
             return EVERYTHING
-        middle = (self.score * self.slope - critical * self.cross) / a
-        reach = math.sqrt(max(middle**2 - (self.score**2 - critical * self.squares) / a, 0))
-        return self.origin + middle - reach, self.origin + middle + reach
+        z = math.sqrt((1 + 1 / ratio) * math.log((1 + ratio) / (1 - level) ** 2))
+        return self._inverted(z + self.skewness * (2 * z**2 + 1) / 6)
+
+    def _inverted(self, z: float) -> Interval:
+        curvature = self.slope**2 - z**2 * self.slope_squares
+        if curvature <= 0:
+            return EVERYTHING
+        middle = -(z**2) * self.cross / curvature
+        reach = math.sqrt(middle**2 + z**2 * self.squares / curvature)
+        return self.effect + middle - reach, self.effect + middle + reach
 
 
 def normal_quantile(level: float) -> float:

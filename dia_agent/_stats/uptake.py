@@ -8,6 +8,7 @@ none costs almost nothing. `size` lets a few instruments stand far out from the 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,7 +56,7 @@ class Uptake:
         """(K,): each instrument's posterior standard deviation, averaged over these users."""
         used = self._used(basis)
         deviation: Array = np.sqrt(np.einsum("kij,ij->k", self.covariance, used.T @ used))
-        return deviation / len(used) ** 0.5
+        return deviation / math.sqrt(len(used))
 
     def draws(self, basis: Array, count: int, rng: np.random.Generator) -> Array:
         """(count, n or 1, K) posterior draws, in antithetic pairs."""

@@ -1,0 +1,148 @@
+"""The demo: simulated users, and everything else real."""
+
+from __future__ import annotations
+
+import asyncio
+import importlib.util
+import logging
+import socket
+import sys
+import tempfile
+import uuid
+import warnings
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dia_agent import Agent, BrokerError, worlds
+from dia_agent._stats.estimate import number
+
+from ..mqtt import MqttBridge
+from ..mqtt._broker import Broker
+from ..mqtt._session import Session
+from .reading import write_report
+from .terminal import progress, say
+
+Send = Callable[[list[dict[str, Any]]], Awaitable[object]]
+_USERS_AT_ONCE = 100
+
+
+async def run_demo(
+    database: str | None, broker: str | None, report: Path, instruments: int, seed: int
+) -> tuple[dict[str, Any], str]:
+    """The result as data, and as text."""
+    world = worlds.iv(instruments)
+    async with AsyncExitStack() as stack:
+        if database is None:
+            database = f"sqlite:///{stack.enter_context(tempfile.TemporaryDirectory())}/demo.db"
+        agent = await stack.enter_async_context(await _fresh_agent(world, database, seed))
+        if broker:
+            route = f"over the MQTT broker at {Broker.parse(broker).name}"
+        elif importlib.util.find_spec("amqtt"):
+            broker = await stack.enter_async_context(_embedded_broker())
+            route = "over an embedded MQTT broker (amqtt) on loopback"
+        else:
+            route = "by SDK calls (the extra [broker] adds an embedded MQTT broker)"
+        send = (
+            await stack.enter_async_context(_over(broker, agent)) if broker else agent.record_many
+        )
+        say(
+            f"{instruments} nudges, of which two move anybody. Outcomes travel {route}.", sys.stderr
+        )
+        await _enrol(agent, world, send, np.random.default_rng(seed))
+        report, estimate = await write_report(agent._open().log, report, 0.95)
+
+    truth, checks = world.effect({}), estimate.diagnostics
+    text = (
+        f"{estimate}\n\n"
+        f"Estimate {number(estimate.effect)}; the truth is {truth:g}. Outcomes travelled {route}.\n"
+        f"Gain over a uniform split: {number(checks.gain, 2)} times the information, "
+        f"so about {number(checks.users_saved, 2)} users saved.\n"
+        f"The report is in {report}"
+    )
+    summary = {"experiment": agent.experiment.name, "truth": truth, "gain": checks.gain}
+    return {**estimate.to_dict(), **summary, "transport": route, "report": str(report)}, text
+
+
+async def _fresh_agent(world: worlds.World, database: str, seed: int) -> Agent:
+    """An agent for a name that no earlier demo in this database has used."""
+    from dia_agent._log.database import Database
+    from dia_agent._log.migrate import migrate
+
+    log = Database(database, timeout=10)
+    try:
+        await log.persist(lambda: migrate(log, create=True))
+        rows = await log.persist(
+            lambda: log.attempt(lambda tx: tx.run("SELECT name FROM dia__experiments"), write=False)
+        )
+    finally:
+        await log.close()
+    names = ("demo" if index == 1 else f"demo-{index}" for index in count(1))
+    name = next(name for name in names if name not in {row[0] for row in rows})
+    return Agent(world.experiment(name=name, seed=seed), database, worker=False)
+
+
+async def _enrol(agent: Agent, world: worlds.World, send: Send, rng: np.random.Generator) -> None:
+    experiment = agent.experiment
+    with progress("Users", always=True) as done:
+        for end in range(_USERS_AT_ONCE, experiment.budget + 1, _USERS_AT_ONCE):
+            given = await agent.assign_many(f"user-{n}" for n in range(end - _USERS_AT_ONCE, end))
+            chosen = np.array([experiment.instruments.index(one.instrument) for one in given])
+            responses = zip(given, *world.respond({}, chosen, rng), strict=True)
+            await send(
+                [{"unit_id": g.unit_id, "treatment": a, "outcome": y} for g, a, y in responses]
+            )
+            done(end / experiment.budget)
+            if end % experiment.batch_size == 0:
+                # Real users arrive slowly enough for the worker; these must wait for it.
+                await _until_complete(agent, end)
+                if end < experiment.budget:
+                    await agent.reoptimize()
+
+
+async def _until_complete(agent: Agent, wanted: int) -> None:
+    for _ in range(600):
+        if (await agent.status()).complete >= wanted:
+            return
+        await asyncio.sleep(0.05)
+    raise BrokerError("the outcomes did not arrive in 30 s: check the broker's access rules")
+
+
+@asynccontextmanager
+async def _over(url: str, agent: Agent) -> AsyncIterator[Send]:
+    """The bridge, and a second client that publishes as another service would."""
+    client_id = f"dia-demo-{uuid.uuid4().hex[:8]}"
+    async with MqttBridge(agent, url, client_id=client_id, session_expiry=0) as bridge:
+        if not bridge.connected:
+            raise BrokerError(
+                f"{Broker.parse(url).name} does not answer: start it, or drop --broker"
+            )
+        session = Session(bridge._broker, f"{client_id}-users", 0)
+        async with session.client:
+            yield lambda events: session.publish(f"dia/{agent.experiment.name}/outcomes", events)
+
+
+@asynccontextmanager
+async def _embedded_broker() -> AsyncIterator[str]:
+    from amqtt.broker import Broker as Amqtt
+
+    for name in ("amqtt", "transitions"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    config = {
+        "listeners": {"default": {"type": "tcp", "bind": address}},
+        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+    }
+    with warnings.catch_warnings(action="ignore"):
+        broker = Amqtt(config)
+    await broker.start()
+    try:
+        yield f"mqtt://{address}?protocol=3.1.1"
+    finally:
+        await broker.shutdown()

@@ -1,0 +1,66 @@
+"""Prometheus metrics for `dia serve`. The counts come from the log, so they cover all processes."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Iterator
+from typing import Any
+
+from dia_agent import Agent, InputError, LogUnavailableError
+from dia_agent._log import operations
+from dia_agent._log.drivers import Transaction
+from dia_agent._log.state import EVENT_COUNTERS, State
+
+from ..mqtt import MqttBridge
+
+
+async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
+    """Serve until cancelled. Without a host, only this machine can connect."""
+    try:
+        from prometheus_client import CollectorRegistry, start_http_server
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+    except ImportError:
+        raise InputError("--metrics needs dia-agent's extra [metrics]: install it") from None
+    host, _, port = address.rpartition(":")
+    if not (port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"--metrics is {address!r}: give a port, or HOST:PORT")
+    log, name = agent._open().log, agent.experiment.name
+
+    async def read(tx: Transaction, state: State) -> tuple[State, int]:
+        return state, await operations.progress(log.experiment, tx, state)
+
+    (state, complete), log_up = await log.read(read), True
+
+    class Collector:
+        def collect(self) -> Iterator[Any]:
+            for metric, meaning, value in (
+                ("enrolled", "Users enrolled.", state.enrolled),
+                ("complete", "Complete samples.", complete),
+                ("held_events", "Events that wait for their user.", state.held),
+                ("policy_version", "The policy in service.", state.policy_version),
+                ("running", "1 unless paused or stopped.", state.phase == "running"),
+                ("worker_failing", "1 if the latest run failed.", state.worker_error is not None),
+                ("log_up", "1 if the database answers.", log_up),
+                ("broker_up", "1 if the bridge is subscribed.", bridge.connected),
+            ):
+                gauge = GaugeMetricFamily(f"dia_{metric}", meaning, labels=["experiment"])
+                gauge.add_metric([name], value)
+                yield gauge
+            events = CounterMetricFamily("dia_events", "Events.", labels=["experiment", "status"])
+            for status in EVENT_COUNTERS:
+                if status != "held":
+                    events.add_metric([name, status], getattr(state, status))
+            yield events
+
+    registry = CollectorRegistry()
+    registry.register(Collector())
+    server, _thread = start_http_server(int(port), host.strip("[]") or "127.0.0.1", registry)
+    try:
+        while True:
+            await asyncio.sleep(1)
+            try:
+                (state, complete), log_up = await log.read(read), True
+            except LogUnavailableError:
+                log_up = False
+    finally:
+        server.shutdown()

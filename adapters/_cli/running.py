@@ -1,0 +1,134 @@
+"""Commands that start things: a new experiment file, the service, a worker and the demo."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dia_agent._errors import InputError
+
+from .options import Database, ExperimentFile, Force, Json
+from .terminal import new_file, show
+
+Amend = Annotated[
+    bool, typer.Option("--amend", help="Accept a changed budget, batch size or other setting.")
+]
+LogLevel = Annotated[str, typer.Option(envvar="DIA_LOG_LEVEL", help="debug, info or warning.")]
+
+
+def init(
+    file: Annotated[Path, typer.Argument(help="Where to write it.")] = Path("experiment.toml"),
+    name: Annotated[str, typer.Option(help="The experiment's name.")] = "membership",
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write a commented experiment file."""
+    from importlib.resources import files
+
+    from dia_agent._experiment import check_name
+
+    check_name(name)
+    template = (files("dia_agent.adapters._files") / "experiment.toml").read_text("utf-8")
+    with new_file(file, replace=force) as target:
+        target.write(template.format(name=name, file=re.sub(r"[^\w. -]", "?", file.name)).encode())
+    show({"file": str(file)}, f"Wrote {file}. Edit it, then run `dia serve`.", as_json=as_json)
+
+
+def serve(
+    experiment: ExperimentFile,
+    database: Database,
+    broker: Annotated[
+        str, typer.Option(envvar="DIA_BROKER", metavar="URL", help="mqtt://host or mqtts://host")
+    ],
+    prefix: Annotated[str, typer.Option(envvar="DIA_PREFIX", help="Of the topics.")] = "dia",
+    client_id: Annotated[
+        str | None, typer.Option(envvar="DIA_CLIENT_ID", help="Names the broker's session.")
+    ] = None,
+    share: Annotated[
+        str | None, typer.Option(envvar="DIA_SHARE", help="A group that divides the messages.")
+    ] = None,
+    worker: Annotated[bool, typer.Option(envvar="DIA_WORKER", help="Re-optimize here.")] = True,
+    metrics: Annotated[
+        str | None,
+        typer.Option(envvar="DIA_METRICS", metavar="[HOST:]PORT", help="Serve Prometheus metrics."),
+    ] = None,
+    amend: Amend = False,
+    log_level: LogLevel = "info",
+) -> None:
+    """Run the agent, the MQTT bridge and the worker until SIGTERM or Ctrl-C."""
+    from .service import run_service
+
+    async def work() -> None:
+        import asyncio
+
+        from dia_agent import Agent
+
+        from .._files.experiment_file import read_experiment
+        from ..mqtt import MqttBridge
+        from .metrics import exporter
+
+        agent = Agent(read_experiment(experiment), database, worker=worker, amend=amend)
+        bridge = MqttBridge(agent, broker, prefix=prefix, client_id=client_id, share=share)
+        async with agent, bridge:
+            await (asyncio.Future() if metrics is None else exporter(metrics, agent, bridge))
+
+    run_service(work, log_level)
+
+
+def worker(
+    experiment: ExperimentFile,
+    database: Database,
+    once: Annotated[bool, typer.Option("--once", help="Re-optimize now, and exit.")] = False,
+    amend: Amend = False,
+    log_level: LogLevel = "info",
+    as_json: Json = False,
+) -> None:
+    """Re-optimize whenever it is due, on a host of its own."""
+    from .service import run_service
+    from .terminal import progress
+
+    if as_json and not once:
+        raise InputError("only one re-optimization has a result for --json: add --once")
+
+    async def work() -> None:
+        import asyncio
+
+        from dia_agent import Agent
+
+        from .._files.experiment_file import read_experiment
+
+        async with Agent(
+            read_experiment(experiment), database, worker=not once, amend=amend
+        ) as agent:
+            if not once:
+                await asyncio.Future()
+            with progress("Re-optimizing", known=False):
+                record = await agent.reoptimize()
+        verdict = f"Policy {record.version} is in service" if record.served else "Nothing changed"
+        show(record, f"{verdict}: {record.reason}.", as_json=as_json)
+
+    run_service(work, "warning" if once else log_level)
+
+
+def demo(
+    database: Annotated[
+        str | None, typer.Option(metavar="URL", help="Default: a temporary SQLite file.")
+    ] = None,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="Default: an embedded one, if installed.")
+    ] = None,
+    report: Annotated[Path, typer.Option(help="Where to write it.")] = Path("dia-demo.html"),
+    instruments: Annotated[int, typer.Option(min=2, max=1000, help="How many nudges.")] = 10,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    as_json: Json = False,
+) -> None:
+    """Send 5,000 simulated users through the real agent, log and worker."""
+    import asyncio
+
+    from .demo import run_demo
+
+    result, text = asyncio.run(run_demo(database, broker, report, instruments, seed))
+    show(result, text, as_json=as_json)
