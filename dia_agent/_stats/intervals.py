@@ -109,13 +109,15 @@ class Totals:
         """Robbins' normal-mixture boundary, with the variance estimated from the data.
 
         Long-tailed outcomes look too calm until their first large values arrive, and a sequence
-        is judged at its worst moment. So it takes the larger, one-sided correction for skewness.
+        is judged at its worst moment. So both sides take the wider side of Hall's cubic
+        correction for skewness.
         """
         ratio = self.clock / _MIXTURE_VARIANCE
         if ratio < 1e-9:
             return EVERYTHING
         z = math.sqrt((1 + 1 / ratio) * math.log((1 + ratio) / (1 - level) ** 2))
-        return self._inverted(z + self.skewness * (2 * z**2 + 1) / 6)
+        skewness = max(self.skewness, 1e-6)
+        return self._inverted(3 / skewness * (1 - math.cbrt(1 - skewness * (z + skewness / 6))))
 
     def _inverted(self, z: float) -> Interval:
         curvature = self.slope**2 - z**2 * self.slope_squares
