@@ -133,17 +133,19 @@ class Agent:
         eligible: Iterable[str] | None = None,
     ) -> Assignment:
         """The user's instrument, once it is committed. A user keeps the first one for good."""
-        request = self._open().log.door.request(unit_id, covariates, eligible)
-        return (await self._assign([request]))[0]
+        parts = self._open()
+        request = parts.log.door.request(unit_id, covariates, eligible)
+        return (await self._assign(parts, [request]))[0]
 
     async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
         """`assign` for ids, or for dicts of its arguments. One bad entry refuses them all."""
-        door = self._open().log.door
+        parts = self._open()
+        door = parts.log.door
 
         def request(user: object) -> Request:
             return door.request_from(user) if isinstance(user, Mapping) else door.request(user)
 
-        return await in_commits(self._assign, _checked(users, request))
+        return await in_commits(partial(self._assign, parts), _checked(users, request))
 
     async def record(
         self,
@@ -226,9 +228,9 @@ class Agent:
             )
         return parts
 
-    async def _assign(self, requests: Sequence[Request]) -> list[Assignment]:
+    async def _assign(self, parts: Parts, requests: Sequence[Request]) -> list[Assignment]:
         try:
-            answers = await self._open().writer.assign(requests)
+            answers = await parts.writer.assign(requests)
         except LogUnavailableError as error:
             if not self._falls_back:
                 raise

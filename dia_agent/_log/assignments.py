@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from hashlib import blake2b
 
 import numpy as np
+from pydantic_core import to_json
 
 from .._errors import InputError
 from .._experiment import Experiment
@@ -23,7 +24,6 @@ _COLUMNS = ["unit_id", "instrument", "probability", "policy_version"]
 _COLUMNS += ["covariates", "ineligible", "paused", "seq"]
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM dia__assignments WHERE"
 _INSERT = insert("dia__assignments", *_COLUMNS, "experiment_id", "assigned_at", "closes_at")
-_encode = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
 
 
 async def assign(
@@ -92,7 +92,7 @@ async def _enrol(
         requests, masks, chosen, chances.tolist(), strict=True
     ):
         state.last_seq += 1
-        text = _encode(covariates) if covariates else "{}"
+        text = to_json(covariates).decode() if covariates else "{}"
         given.append(
             Assignment(unit, names[z], row[z], dict(zip(names, row, strict=True)), version)
         )

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from .._errors import InputError, LogUnavailableError, masked
 from .drivers import PostgresTransaction, SqliteTransaction, Transaction
@@ -31,35 +32,40 @@ class Database:
             parsed, timeout=timeout, synchronous=synchronous, read_only=read_only
         )
         self._writing = asyncio.Lock()
+        self._writer: tuple[AsyncConnection, Transaction] | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
 
     async def attempt(self, work: Callable[[Transaction], Awaitable[T]], *, write: bool) -> T:
         """One try, which must not be cancelled. Reads take no lock: each statement stands alone."""
         if not write:
-            return await self._attempt(work, write)
-        async with self._writing:
-            return await self._attempt(work, write)
-
-    async def _attempt(self, work: Callable[[Transaction], Awaitable[T]], write: bool) -> T:
-        connection = await self.engine.connect()
-        clean, driver = False, None
-        try:
-            driver = (await connection.get_raw_connection()).driver_connection
-            tx: Transaction = (SqliteTransaction if self.is_sqlite else PostgresTransaction)(driver)
-            if write:
-                await tx.run(tx.begin_write)
-            result = await work(tx)
-            if write:
-                await tx.run("COMMIT")
-            clean = True
-            return result
-        except Exception as error:
-            clean = self.is_sqlite and _is_busy(error) and not getattr(driver, "in_transaction", 1)
-            raise
-        finally:
-            if not clean:  # Closing rolls back, even on a connection that is past saving.
+            connection, tx = await self._connect()
+            try:
+                return await work(tx)
+            except BaseException:
                 await connection.invalidate()
-            await connection.close()
+                raise
+            finally:
+                await connection.close()
+        async with self._writing:
+            # Writes keep one connection: a trip to the pool would cost a lone caller a tenth more.
+            connection, tx = self._writer = self._writer or await self._connect()
+            try:
+                await tx.begin()
+                result = await work(tx)
+                await tx.run("COMMIT")
+                return result
+            except BaseException as error:
+                # A busy SQLite refused the BEGIN. Otherwise close, which rolls back in any state.
+                if not _is_busy(error):
+                    self._writer = None
+                    await connection.invalidate()
+                    await connection.close()
+                raise
+
+    async def _connect(self) -> tuple[AsyncConnection, Transaction]:
+        connection = await self.engine.connect()
+        driver = (await connection.get_raw_connection()).driver_connection
+        return connection, (SqliteTransaction if self.is_sqlite else PostgresTransaction)(driver)
 
     async def persist(self, attempt: Callable[[], Awaitable[T]], timeout: float | None = None) -> T:
         """Repeat `attempt` until the database answers or the time is up."""
@@ -93,8 +99,8 @@ class Database:
         """Seconds to wait before another try. Raises if trying again cannot help."""
         cause = _cause(error)
         if not (
-            isinstance(cause, sqlite3.Error | OSError | SQLAlchemyError)
-            or type(cause).__module__.startswith("asyncpg")
+            isinstance(error, sqlite3.Error | OSError | SQLAlchemyError)
+            or type(error).__module__.startswith("asyncpg")
         ):
             raise error
         if getattr(cause, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT") or str(
@@ -117,6 +123,8 @@ class Database:
             await asyncio.wait(self._tasks, timeout=self.timeout)
         for task in list(self._tasks):
             task.cancel()
+        if self._writer:
+            await self._writer[0].close()
         await self.engine.dispose()
 
     def _forget(self, task: asyncio.Task[Any]) -> None:

@@ -72,7 +72,7 @@ async def read_state(tx: Transaction, experiment_id: int, *, lock: bool) -> Stat
 
 async def save_state(tx: Transaction, state: State, before: Row) -> None:
     if (values := stored_values(state)) != before:
-        await tx.run(_UPDATE, *values, state.id)
+        await tx.run_many(_UPDATE, [(*values, state.id)])
 
 
 @lru_cache

@@ -20,8 +20,8 @@ from .samples import Array
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
 LEAST_ROWS = 20
-# The clock below is about the first stage's F. This makes the sequence tightest near F = 100.
-_MIXTURE_VARIANCE = 12.0
+# The clock below is about the first stage's F. This makes the sequence tightest near F = 400.
+_MIXTURE_VARIANCE = 50.0
 
 
 class Score(NamedTuple):

@@ -88,7 +88,8 @@ class WorkerProcess:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=_ONE_THREAD | os.environ | {"PYTHONPATH": path},
-                    start_new_session=True,  # Ctrl-C is for the parent, which then ends this.
+                    # Ctrl-C is for the parent, which then ends this.
+                    process_group=0 if os.name == "posix" else None,
                 )
             except OSError as error:
                 raise WorkerError(f"the worker could not be started: {error}") from error

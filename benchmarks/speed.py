@@ -1,0 +1,130 @@
+"""The time of a re-optimization beside a plain version, and of an estimate beside linearmodels."""
+
+from __future__ import annotations
+
+import asyncio
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import torch
+from linearmodels.iv import IV2SLS
+from torch import Tensor
+from torch.func import grad, jacrev
+
+from dia_agent import Agent, Batch, Estimator, analyze, simulate, worlds
+from dia_agent._search import objectives
+from dia_agent._search.black_box import fit_stages
+from dia_agent._search.gradients import Fit
+from dia_agent._stats.linear_columns import LinearColumns
+from dia_agent._worker import jobs
+from tests.helpers import feed, probability_columns
+
+from .common import header, row
+
+CASES = [
+    ("iv, 20 instruments", worlds.iv(20), "2sls"),
+    ("civ", worlds.civ(), "2sls"),
+    ("tripadvisor", worlds.tripadvisor(), "2sls"),
+    ("civ", worlds.civ(), "logistic"),
+    ("tripadvisor", worlds.tripadvisor(), "neural"),
+]
+
+
+@dataclass
+class PlainBlackBox:
+    """One subsample at a time, each fitted from scratch, and two solves for each row."""
+
+    columns: list[str]
+    estimator: Estimator
+    data: Batch
+    first: Tensor
+    second: Tensor
+    target: Callable[[Tensor], Tensor]
+
+    def __call__(self, rows: Tensor, weights: Tensor) -> Fit:
+        values, moves = map(torch.stack, zip(*map(self._one, rows), strict=True))
+        return Fit(values, lambda directions: torch.einsum("rbm,bkm->rbk", directions, moves))
+
+    def _one(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        estimator, batch = self.estimator, Batch(*(column[rows] for column in self.data))
+        first, second = fit_stages(estimator, batch, self.columns)
+        q = grad(lambda first, batch: estimator.first_loss(first, batch).sum())
+        m = grad(lambda second, first, batch: estimator.second_loss(second, first, batch).sum())
+        q_by_first = jacrev(q)(first, batch) + estimator.ridge * torch.eye(len(first))
+        m_by_second, m_by_first = jacrev(m, (0, 1))(second, first, batch)
+        m_by_second = m_by_second + estimator.ridge * torch.eye(len(second))
+        readout, moves = jacrev(self.target)(second), []
+        for index in range(len(rows)):
+            one = Batch(*(column[index : index + 1] for column in batch))
+            shift = m_by_first @ torch.linalg.solve(q_by_first, q(first, one))
+            moves.append(-readout @ torch.linalg.solve(m_by_second, m(second, first, one) - shift))
+        return self.target(second), torch.stack(moves)
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+async def reoptimization(world: worlds.World, estimator: str, url: str) -> float:
+    """The whole call at n = 4,000, with the worker warm."""
+    async with Agent(world.experiment(estimator=estimator, seed=0), url, worker=False) as agent:
+        for start in range(0, 4000, 1000):
+            await agent.reoptimize()
+            await feed(agent, world, start, start + 1000)
+        times = []
+        for _ in range(5):
+            start = time.perf_counter()
+            await agent.reoptimize()
+            times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def plain_reoptimization(world: worlds.World, estimator: str, url: str) -> float:
+    """The 12 steps of 8 subsamples that the black-box search takes, done the plain way."""
+    experiment = world.experiment(estimator=estimator, seed=0, search={"shared_first_stage": False})
+    covariates = asyncio.run(jobs._read(url, experiment))[0].everyone.covariates
+    plain = partial(PlainBlackBox, LinearColumns.fit(covariates).names)
+    with mock.patch.object(objectives, "BlackBox", plain):
+        return seconds(lambda: jobs.reoptimize(url, experiment))
+
+
+def estimates(name: str, world: worlds.World) -> None:
+    experiment = world.experiment(budget=10**6, batch_size=200_000, search={"steps": 0})
+    frame = pd.DataFrame(simulate(world, experiment)[0].data)
+    covariates: Any = list(world.covariates)
+    roles = "instrument", "treatment", "outcome"
+    ours = seconds(lambda: analyze(frame, *roles, covariates, probability_columns(world)), 3)
+    exogenous = frame[covariates].assign(one=1.0)
+    dummies = pd.get_dummies(frame.instrument, drop_first=True, dtype=float)
+    theirs = seconds(lambda: IV2SLS(frame.outcome, exogenous, frame.treatment, dummies).fit(), 3)
+    row([name, f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.1f}"])
+
+
+def main() -> None:
+    header("a million rows", "analyze, s", "linearmodels, s", "ratio")
+    estimates("iv, 20 instruments", worlds.iv(20))
+    estimates("civ, 20 instruments and 2 covariates", worlds.civ())
+    torch.set_num_threads(1)  # As in the worker.
+    header("world", "estimator", "re-optimization, s", "plain version, s", "ratio")
+    for name, world, estimator in CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            url = f"sqlite:///{folder}/log.db"
+            ours = asyncio.run(reoptimization(world, estimator, url))
+            plain = plain_reoptimization(world, estimator, url)
+        row([name, estimator, f"{ours:.2f}", f"{plain:.0f}", f"{plain / ours:.0f}"])
+
+
+if __name__ == "__main__":
+    main()

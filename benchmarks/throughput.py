@@ -1,0 +1,192 @@
+"""Rates and latencies of `assign` and of MQTT ingest, beside plain baselines in the same run."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import multiprocessing
+import sqlite3
+import tempfile
+import time
+import uuid
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from itertools import count
+from typing import Any
+
+import aiomqtt
+import numpy as np
+from sqlalchemy import text
+from sqlalchemy.ext.asyncio import create_async_engine
+
+from dia_agent import Agent, worlds
+from dia_agent.adapters.mqtt import MqttBridge
+from tests.helpers import feed, until
+from tests.services import Mosquitto, Postgres
+
+from .common import header, row
+
+SECONDS, ROUNDS, CALLERS, EVENTS = 2.0, 3, 256, 20_000
+TABLE = """CREATE TABLE plain (unit_id TEXT PRIMARY KEY, assigned_at REAL, covariates TEXT,
+    instrument TEXT, probability REAL, policy_version INTEGER)"""
+USERS = count(10**6)
+COVARIATES = {"segment": "a", "noise": 0.5}
+
+
+def plain_row() -> tuple[object, ...]:
+    return f"user-{next(USERS)}", time.time(), json.dumps(COVARIATES), "nudge-1", 0.25, 0
+
+
+def bare_sqlite(path: str) -> float:
+    with closing(sqlite3.connect(path)) as db:
+        db.executescript(f"PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; {TABLE}")
+        start, rows = time.perf_counter(), 0
+        while time.perf_counter() - start < SECONDS:
+            with db:
+                batch = [plain_row() for _ in range(CALLERS)]
+                rows += db.executemany(
+                    "INSERT INTO plain VALUES (?, ?, ?, ?, ?, ?)", batch
+                ).rowcount
+        return rows / (time.perf_counter() - start)
+
+
+async def plain_sqlalchemy(path: str) -> float:
+    engine = create_async_engine(f"sqlite+aiosqlite:///{path}")
+    async with engine.begin() as connection:
+        for statement in ("PRAGMA journal_mode = WAL", "PRAGMA synchronous = FULL", TABLE):
+            await connection.exec_driver_sql(statement)
+    insert = text("INSERT INTO plain VALUES (:a, :b, :c, :d, :e, :f)")
+
+    async def call() -> None:
+        async with engine.begin() as connection:
+            await connection.execute(insert, dict(zip("abcdef", plain_row(), strict=True)))
+
+    rate = (await load(call, 1))[0]
+    await engine.dispose()
+    return rate
+
+
+async def load(call: Callable[[], Awaitable[object]], callers: int) -> list[float]:
+    """Calls a second, and the median and 99th percentile of their time in milliseconds."""
+    times: list[float] = []
+    start = time.perf_counter()
+
+    async def caller() -> None:
+        while (began := time.perf_counter()) - start < SECONDS:
+            await call()
+            times.append(time.perf_counter() - began)
+
+    await asyncio.gather(*(caller() for _ in range(callers)))
+    return [len(times) / (time.perf_counter() - start), *np.percentile(times, [50, 99]) * 1000]
+
+
+async def assigning(url: str, personal: bool) -> dict[tuple[int, str], list[float]]:
+    """With a trained policy, by the number of callers and by whether the worker is busy."""
+    world = worlds.segments() if personal else worlds.iv(12)
+    experiment = world.experiment(name=uuid.uuid4().hex, budget=10**8)
+    results = {}
+    async with Agent(experiment, url, worker=False) as agent:
+        await feed(agent, world, 0, 4000)
+        await agent.reoptimize()
+
+        def call() -> Awaitable[object]:
+            return agent.assign(f"user-{next(USERS)}", COVARIATES if personal else None)
+
+        async def keep_busy() -> None:
+            while True:
+                await agent.reoptimize()
+
+        for callers in (1, CALLERS):
+            results[callers, "idle"] = await load(call, callers)
+        busy = asyncio.create_task(keep_busy())
+        for callers in (1, CALLERS):
+            results[callers, "re-optimizing"] = await load(call, callers)
+        busy.cancel()
+    return results
+
+
+def publish(port: int, topic: str) -> None:
+    async def send() -> None:
+        async with aiomqtt.Client("127.0.0.1", port) as client:
+            for n in range(EVENTS):
+                event = {"unit_id": n, "event_id": f"e{n}", "treatment": n % 2, "outcome": 1.5}
+                await client.publish(topic, json.dumps(event), qos=1)
+
+    asyncio.run(send())
+
+
+def fill_queue(broker: Mosquitto, name: str) -> None:
+    """Both subscribers drain a backlog, so that the publisher's speed limits neither."""
+    arguments = broker.port, f"dia/{name}/outcomes"
+    process = multiprocessing.get_context("spawn").Process(target=publish, args=arguments)
+    process.start()
+    process.join()
+
+
+async def idle_subscriber(broker: Mosquitto) -> float:
+    name = uuid.uuid4().hex
+    options: dict[str, Any] = {"identifier": name, "clean_session": False}
+    async with aiomqtt.Client("127.0.0.1", broker.port, **options) as client:
+        await client.subscribe(f"dia/{name}/outcomes", qos=1)
+    fill_queue(broker, name)
+    start = time.perf_counter()
+    async with aiomqtt.Client("127.0.0.1", broker.port, **options) as client:
+        for _ in range(EVENTS):
+            await anext(client.messages)
+        return EVENTS / (time.perf_counter() - start)
+
+
+async def ingesting(broker: Mosquitto, url: str) -> float:
+    name = uuid.uuid4().hex
+    async with Agent(worlds.iv().experiment(name=name), url, worker=False) as agent:
+        await agent.assign_many(range(EVENTS))
+        for _ in range(3):  # Long enough to announce every assignment.
+            async with MqttBridge(agent, broker.url):
+                pass
+        fill_queue(broker, name)
+
+        async def stored() -> bool:
+            return (await agent.status()).complete == EVENTS
+
+        start = time.perf_counter()
+        async with MqttBridge(agent, broker.url):
+            await until(stored)
+            return EVENTS / (time.perf_counter() - start)
+
+
+async def main(folder: str, postgres: Postgres, broker: Mosquitto) -> None:
+    figures: dict[Any, list[Any]] = {}
+    for turn in range(ROUNDS):  # Interleaved, so that a slow spell of the disk hits all alike.
+        found: dict[Any, Any] = {"bare": bare_sqlite(f"{folder}/bare{turn}.db")}
+        found["plain"] = await plain_sqlalchemy(f"{folder}/plain{turn}.db")
+        found["subscriber"] = await idle_subscriber(broker)
+        urls = {"SQLite": f"sqlite:///{folder}/log{turn}.db", "PostgreSQL": postgres.new_database()}
+        for name, url in urls.items():
+            found[name] = await ingesting(broker, url)
+            for policy in ("no covariates", "covariates"):
+                results = await assigning(url, policy == "covariates")
+                found |= {(name, policy, *key): value for key, value in results.items()}
+        for key, value in found.items():
+            figures.setdefault(key, []).append(value)
+
+    median = {key: np.median(values, axis=0) for key, values in figures.items()}
+    print(f"Bare sqlite3, batches of {CALLERS}: {median['bare']:,.0f} rows/s")
+    print(f"SQLAlchemy and aiosqlite, a transaction a row: {median['plain']:,.0f} rows/s")
+    print(f"aiomqtt subscriber that stores nothing: {median['subscriber']:,.0f} messages/s")
+    for name in urls:
+        ratio = median[name] / median["subscriber"]
+        print(f"MQTT ingest on {name}: {median[name]:,.0f} events/s, {ratio:.2f} of that")
+    header("log", "policy", "callers", "worker", "per second", "of baseline", "p50 ms", "p99 ms")
+    for key in (key for key in median if isinstance(key, tuple)):
+        rate, p50, p99 = median[key]
+        ratio = rate / median["plain" if key[2] == 1 else "bare"]
+        row([*key, f"{rate:,.0f}", f"{ratio:.2f}", f"{p50:.1f}", f"{p99:.1f}"])
+
+
+if __name__ == "__main__":
+    with (
+        tempfile.TemporaryDirectory() as place,
+        Postgres() as server,
+        Mosquitto(place) as mosquitto,
+    ):
+        asyncio.run(main(place, server, mosquitto))
