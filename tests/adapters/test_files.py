@@ -1,0 +1,199 @@
+import csv
+import gzip
+import json
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from dia_agent import analyze
+from dia_agent.adapters._files.experiment_file import read_experiment
+
+COLUMNS = ["--instrument", "nudge", "--treatment", "joined", "--outcome", "net spend"]
+COLUMNS += ["--covariates", "age", "city"]
+
+
+def clean():
+    rng = np.random.default_rng(0)
+    nudge = rng.choice(["none", "e-mail", "café"], 120)
+    joined = 1 * (rng.random(120) < np.where(nudge == "none", 0.1, 0.8))
+    spend = (900 * joined + rng.normal(500, 400, 120)).round(2)
+    age, city = rng.integers(18, 70, 120), rng.choice(["Köln", "Paris, TX"], 120)
+    return pd.DataFrame(
+        {"nudge": nudge, "joined": joined, "net spend": spend, "age": age, "city": city}
+    )
+
+
+FRAME = clean()
+TEXT = FRAME.to_csv(index=False)
+EXPECTED = analyze(FRAME, "nudge", "joined", "net spend", ["age", "city"])
+
+
+def spend(form):
+    return FRAME.assign(**{"net spend": FRAME["net spend"].map(form)})
+
+
+def workbook(path):
+    book = openpyxl.Workbook()
+    book.active.append(["Read me first"])
+    sheet = book.create_sheet("Data")
+    for row in (
+        ["Spring study"],
+        [],
+        [None, *FRAME],
+        *([None, *row] for row in FRAME.to_numpy().tolist()),
+    ):
+        sheet.append(row)
+    book.save(path)
+
+
+SAVED = {
+    "plain": TEXT,
+    "mark": TEXT.encode("utf-8-sig"),
+    "utf-16": FRAME.to_csv(index=False, sep="\t").encode("utf-16"),
+    "utf-16 without a mark": TEXT.encode("utf-16-be"),
+    "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "old mac lines": TEXT.replace("\n", "\r"),
+    "gzip": gzip.compress(TEXT.encode()),
+    "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=","),
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "thousands": spend("{:,.2f}".format).to_csv(index=False),
+    "german thousands": spend(lambda v: f"{v:,.2f}".translate({44: 46, 46: 44})).to_csv(
+        index=False, sep=";"
+    ),
+    "separator line": "sep=|\n" + FRAME.to_csv(index=False, sep="|"),
+    "words for 1": FRAME.assign(joined=FRAME.joined.map({1: "TRUE", 0: " no"})).to_csv(index=False),
+    "headers": TEXT.replace("nudge,joined,net spend", " Nudge ,JOINED, Net_Spend", 1),
+    "title": 'Spring study, 5" screens\n\n' + TEXT,
+    "empty rows": TEXT.replace("\n", "\n,,,,\n\n", 5),
+    "index and quotes": FRAME.to_csv(quoting=csv.QUOTE_ALL),
+    "pasted twice": TEXT.replace("\nnone", f"\n{TEXT.splitlines()[0]}\nnone", 1),
+    "case of a label": TEXT.replace("\nnone", "\nNone ", 3),
+    "total": TEXT + "Total,70,99999,,\n",
+    "json lines": FRAME.to_json(orient="records", lines=True),
+    "json array": FRAME.to_json(orient="records", indent=2),
+    "parquet": lambda path: FRAME.astype({"joined": bool, "city": "category"}).to_parquet(path),
+    "xlsx": workbook,
+}
+
+
+def save(path, content):
+    if callable(content):
+        content(path)
+    else:
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_a_file_gives_the_clean_result_however_it_was_saved(dia, tmp_path, way):
+    result = json.loads(
+        dia("analyze", save(tmp_path / "study.dat", SAVED[way]), *COLUMNS, "--json")
+    )
+    assert result["n"] == 120
+    found = [result["effect"], result["std_error"], *result["interval"]]
+    assert found == pytest.approx([EXPECTED.effect, EXPECTED.std_error, *EXPECTED.interval])
+
+
+REFUSED = {
+    "is empty": "\n",
+    "no rows below its header": TEXT.splitlines()[0],
+    "did you mean 'joind'": TEXT.replace("joined", "joind"),
+    "columns 4 and 6": TEXT.replace("city", "city,age", 1),
+    "row 122 has 'maybe' in column 'joined'": TEXT + "none,maybe,1,20,Köln\n",
+    "row 122 has 'inf'": TEXT + "none,1,inf,20,Köln\n",
+    "row 122 has '1,5' in column 'net spend'": TEXT + 'none,1,"1,5",20,Köln\n',
+    "--categorical age": TEXT + "none,1,1,old,Köln\n",
+    "6 cells and the header has 5": TEXT + "none,1,1,5,20,Köln\n",
+    "quote is never closed": TEXT + 'none,1,1,20,"Köln\nnone,1,1,20,Köln\n',
+    "--decimal": spend(lambda v: f"{1000 + abs(v):,.0f}").to_csv(index=False),
+    "not JSON Lines": '{"nudge": "none"}\n{"nudge": \n',
+    "as an xlsx workbook": b"PK\x03\x04 cut short",
+    "as Parquet": b"PAR1 cut short",
+    "not text": b"\x89PNG\r\n\x1a\n\x00 and more bytes",
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_an_ambiguous_or_broken_file_names_the_cause(dia, tmp_path, message):
+    assert message in dia(
+        "analyze", save(tmp_path / "study.csv", REFUSED[message]), *COLUMNS, code=2
+    )
+
+
+def test_options_settle_what_is_ambiguous(dia, tmp_path):
+    whole = spend(lambda v: round(1000 + abs(v)))
+    path = tmp_path / "study.csv"
+    grouped = whole.assign(**{"net spend": whole["net spend"].map("{:,}".format)})
+    grouped.rename(columns={"age": "возраст"}).drop(columns="city").assign(
+        nudge=whole.nudge == "none"
+    ).to_csv(path, encoding="cp1251")
+    options = [*COLUMNS[:6], "--categorical", "возраст", "--decimal", ".", "--json"]
+    assert "--encoding" in dia("analyze", path, *options, code=2)
+    expected = analyze(
+        whole.assign(nudge=whole.nudge == "none").astype({"age": str}),
+        "nudge",
+        "joined",
+        "net spend",
+        ["age"],
+    )
+    result = json.loads(dia("analyze", path, *options, "--encoding", "cp1251"))
+    assert result["effect"] == pytest.approx(expected.effect)
+
+    with pd.ExcelWriter(tmp_path / "two.xlsx") as writer:
+        FRAME[:50].to_excel(writer, sheet_name="March")
+        FRAME.to_excel(writer, sheet_name="April")
+    assert "--sheet" in dia("analyze", "two.xlsx", *COLUMNS, code=2)
+    assert (
+        json.loads(dia("analyze", "two.xlsx", *COLUMNS, "--sheet", "april", "--json"))["n"] == 120
+    )
+
+
+def test_missing_values_are_counted_aloud(dia, tmp_path):
+    extra = "none,1,NA,20,Köln\n,1,3,20,Köln\nnone\nnone,0,5,,Köln\n"
+    output = dia("analyze", save(tmp_path / "study.csv", TEXT + extra), *COLUMNS)
+    assert "3 of 124 rows were left out" in output and "'age' is missing in 2 rows" in output
+
+
+def test_probability_columns_are_found_by_their_prefix(dia, tmp_path):
+    FRAME.assign(**{f"P({name.upper()}": 1 / 3 for name in set(FRAME.nudge)}).to_csv(
+        tmp_path / "study.csv"
+    )
+    assert "probability-centred" in dia("analyze", "study.csv", *COLUMNS, "--probabilities", "p(")
+
+
+TOML = 'name = "spring"\ninstruments = ["none", "café"]\nbudget = 500\nbatch_size = 100\n'
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TOML.encode("utf-8-sig"),
+        TOML.replace("\n", "\r\n").encode("utf-16"),
+        TOML.replace("\n", "\r\u00a0 "),
+        TOML.replace("batch_size", "Batch-Size").replace("500", '"500"') + 'estimator = " 2SLS"',
+    ],
+)
+def test_an_experiment_file_however_it_was_saved(tmp_path, content):
+    expected = read_experiment(save(tmp_path / "clean.toml", TOML))
+    assert read_experiment(save(tmp_path / "other.toml", content)) == expected
+    assert expected.instruments == ["none", "café"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TOML.encode("cp1252"), "save it as UTF-8"),
+        (TOML.replace('"spring"', "“spring”"), "straight quotes"),
+        (TOML + "target_precision = 0,5", "near 'target_precision = 0,5'"),
+        (TOML.replace("budget", "budgit"), "did you mean budget"),
+        (TOML.replace("500", "-5"), "budget is -5"),
+        (TOML + "BUDGET = 7", "budget twice"),
+        (TOML + 'estimator = "absent:Thing"', "cannot be loaded"),
+    ],
+)
+def test_a_bad_experiment_file_names_the_cause(dia, tmp_path, sqlite, content, message):
+    path = save(tmp_path / "experiment.toml", content)
+    assert message in dia("worker", path, "--once", "--database", sqlite, code=2)
+    assert not (tmp_path / "log.db").exists()

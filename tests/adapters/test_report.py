@@ -1,0 +1,76 @@
+"""The report in a real browser. Set DIA_SCREENSHOTS to a folder to keep the pictures."""
+
+import asyncio
+import os
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from dia_agent import Agent, worlds
+
+from ..helpers import feed
+from ..services import missing
+from .test_cli import hostile_log
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+
+
+@contextmanager
+def opened(path, width):
+    names = ("chromium", "chromium-browser", "google-chrome")
+    executable = next(filter(None, map(shutil.which, names)), None) or missing(
+        "Chromium", "chromium"
+    )
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
+        page = browser.new_page(viewport={"width": width, "height": 800})
+        happened = []
+        for event in ("request", "dialog", "pageerror", "console"):
+            page.on(event, lambda what: happened.append(what))
+        page.goto(path.as_uri())
+        if folder := os.environ.get("DIA_SCREENSHOTS"):
+            page.screenshot(path=Path(folder, f"{path.stem}-{width}.png"), full_page=True)
+        assert [what.url for what in happened] == [path.as_uri()]
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert not {"nan", "inf", "None"} & set(page.inner_text("body").split())
+        yield page
+        browser.close()
+
+
+async def log_of(world, url, users):
+    async with Agent(world.experiment(seed=0, search={"steps": 0}), url, worker=False) as agent:
+        for start in range(0, users, 1000):
+            await agent.reoptimize()
+            await feed(agent, world, start, start + 1000)
+
+
+def test_users_text_stays_text(dia, sqlite, tmp_path):
+    asyncio.run(hostile_log(sqlite))
+    dia("report", "--database", sqlite, "-o", "hostile.html")
+    with opened(tmp_path / "hostile.html", 1000) as page:
+        assert page.locator("script").count() == 0
+        assert "<script>alert(1)</script>" in page.inner_text("body")
+        assert page.inner_text("body").startswith("The treatment raises the outcome by about")
+        assert page.locator(".dot").count() > 5 and page.locator("svg").count() == 2
+
+
+@pytest.mark.parametrize("width", [390, 1000])
+def test_a_hundred_instruments_stay_legible(dia, sqlite, tmp_path, width):
+    asyncio.run(log_of(worlds.iv(100), sqlite, 4000))
+    dia("report", "--database", sqlite, "-o", "hundred.html")
+    with opened(tmp_path / "hundred.html", width) as page:
+        assert page.locator("figcaption").last.locator("span").count() == 9
+        assert page.locator("td.name:visible").count() == 12
+        page.click("summary")
+        assert page.locator("td.name:visible").count() == 100
+
+
+def test_no_data_yet(dia, sqlite, tmp_path):
+    asyncio.run(log_of(worlds.segments(), sqlite, 0))
+    dia("report", "--database", sqlite)
+    with opened(tmp_path / "dia-simulation.html", 1000) as page:
+        assert page.inner_text("h1").startswith("We cannot say yet")
+        assert "0 complete samples" in page.inner_text(".warnings")
