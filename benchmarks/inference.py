@@ -15,7 +15,17 @@ from dia_agent import simulate
 from .common import Runner, header, options, plus_minus, ratio_and_error, row
 from .worlds import CASES
 
-UNIFORM_RUNS = 300
+UNIFORM_RUNS = 200
+# These cases are only compared with a uniform split, so they too get that many runs.
+COMPARED_ONLY = (
+    "iv-40",
+    "civ",
+    "segments",
+    "uptake-jumps",
+    "equal-arms",
+    "rare-uptake",
+    "awkward-scales",
+)
 
 
 def trial(case: str, allocation: Any, seed: int) -> dict[str, Any]:
@@ -46,9 +56,8 @@ def main() -> None:
     run = Runner(arguments)
     names = arguments.only or list(CASES)
     header("case", "coverage", "pooled 2SLS", "sequence misses", "squared error / 2SLS's", "warned")
-    adaptive = {}
-    for name in names:
-        ours = adaptive[name] = run(trial, name, "adaptive")
+    for name in (name for name in names if name not in COMPARED_ONLY):
+        ours = run(trial, name, "adaptive")
         shares = [f"{ours[key].mean():.1%}" for key in ("covered", "pooled_covered", "missed")]
         errors = ratio_and_error(ours["error"] ** 2, ours["pooled_error"] ** 2)
         row([name, *shares, plus_minus(errors), f"{ours['warned'].mean():.1%}"])
@@ -57,7 +66,7 @@ def main() -> None:
     runs = min(arguments.runs, UNIFORM_RUNS)
     for name in names:
         even = run(trial, name.removesuffix("+search"), "uniform", runs=runs)
-        ours = {key: values[:runs] for key, values in adaptive[name].items()}
+        ours = run(trial, name, "adaptive", runs=runs)
         widths = np.median(ours["width"]), np.median(even["width"])
         bounded = np.isfinite(widths).all()
         row(

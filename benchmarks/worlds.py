@@ -85,6 +85,26 @@ class Uneven(Curved):
         return 1 + users["x"] + (users["x"] > 1)
 
 
+class Shifting(Threshold):
+    """Halfway through, most arrivals become users of the kind with the larger effect."""
+
+    covariates: Mapping[str, Any] = {"kind": ["old", "new"]}
+
+    def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        new = rng.random(count) < np.where(np.arange(count) < count // 2, 0.1, 0.9)
+        return {"kind": np.where(new, "new", "old")}
+
+    def effect(self, users: Users) -> Array:
+        return 1.0 + (users["kind"] == "new")
+
+
+class Campaign(Threshold):
+    """After the first 1,000 users, uptake jumps under every nudge."""
+
+    def uptake(self, users: Users, instrument: Array) -> Array:
+        return self._uptake[instrument] + 0.6 * (users["arrival"] >= 1000)
+
+
 class AwkwardScales(Threshold):
     """Uptake depends on a column near 1e-9, beside a timestamp, a constant and a long tail."""
 
@@ -147,6 +167,8 @@ CASES: dict[str, tuple[Callable[[], World], dict[str, Any], int]] = {
     "continuous": (lambda: Dose(-0.5, 0, 0, 0, 0.2, 1), {}, 0),
     "delayed": (lambda: worlds.iv(10), {}, 700),
     "uneven-effects": (Uneven, {"effect_modifiers": ["x"]}, 0),
+    "shifting-users": (lambda: Shifting(0.1, 0.3, 0.3, 0.8), {"effect_modifiers": ["kind"]}, 0),
+    "uptake-jumps": (lambda: Campaign(0.05, 0.15, 0.15, 0.15, 0.15, 0.25), {}, 0),
     "useless": (lambda: Threshold(*[0.4] * 10), {}, 0),
     "equal-arms": (lambda: Threshold(0.25, 0.75), {}, 0),
     "rare-uptake": (lambda: Revenue(0.005, 0.02, 0.03, 0.06), {}, 0),

@@ -73,7 +73,7 @@ def test_an_installed_copy_runs_the_demo_from_elsewhere(tmp_path, route):
     (packages,) = (tmp_path / "env").glob("lib/*/site-packages")
     (packages / "libraries.pth").write_text("\n".join(site.getsitepackages()))
     python = tmp_path / "env/bin/python"
-    options = "--no-deps --no-build-isolation --no-index --ignore-installed".split()
+    options = ["--no-deps", "--no-build-isolation", "--no-index", "--ignore-installed"]
     run(python, "-m", "pip", "install", *options, wanted, cwd=tmp_path)
     shutil.rmtree(source)
     where = run(

@@ -27,13 +27,17 @@ UNBOUNDED = (
     "Cannot say yet: there is no evidence that the nudges moved anybody's treatment, so the "
     "interval is unbounded and the effect shown means little. Wait, or try stronger nudges."
 )
+UNBOUNDED_AVERAGE = (
+    "Cannot say yet: there is no evidence that the nudges moved every kind of user, so the "
+    "interval of the average effect is unbounded. The effects by segment show whom they did move."
+)
 MANY_WEAK = (
     "There are many weak instruments, which biases textbook 2SLS and makes its interval too "
     "narrow. If you know the assignment probabilities, pass them: that estimate has no such bias."
 )
 UNMOVED = (
-    "The nudges barely move about {share:.0%} of the users. Their part of the average effect is "
-    "extrapolated from the others."
+    "The nudges barely move about {share:.0%} of the users. Their effect cannot be measured, so "
+    "the average over all users is doubtful. Look at the effects by segment."
 )
 EFFECT_VARIES = (
     "The effect differs with {names}. The figure reported then leans toward the users whom the "
@@ -72,7 +76,7 @@ def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[str]:
             f"(p = {diagnostics.missing_p:.1g}), which can bias the effect. Record an outcome for "
             "every user, or set an outcome window with defaults for those who send nothing."
         )
-    if diagnostics.baseline_drift_p < ALARM:
+    if diagnostics.baseline_drift_p < ALARM and not diagnostics.effect_drift_p < ALARM:
         yield (
             "The baseline outcome drifts over time. The probability-centred estimate allows for "
             "that; textbook 2SLS does not if the policy changed too."

@@ -128,7 +128,7 @@ def baseline_drift(untreated: Array, treatment: Array, std_error: float) -> floa
         return math.nan
     periods = np.array_split(untreated, _PERIODS)
     means = np.array([period.mean() for period in periods])
-    variance = np.diag([period.var() / len(period) for period in periods])
+    variance = np.diag([max(period.var(), untreated.var()) / len(period) for period in periods])
     # An error in the effect shifts each period by its mean treatment.
     shifts = std_error * np.array([part.mean() for part in np.array_split(treatment, _PERIODS)])
     steps = np.diff(np.eye(_PERIODS), axis=0)
@@ -142,9 +142,16 @@ def effect_drift(score: Score) -> float:
     if len(score.weight) < _PERIODS * _LEAST_FOR_A_TEST:
         return math.nan
     terms = score.weight * (score.outcome - score.root() * score.treatment)
-    parts = [part for part in np.array_split(terms, _PERIODS) if part @ part > 0]
-    statistic = sum(part.sum() ** 2 / (part @ part) for part in parts)
-    return float(special.chdtrc(len(parts) - 1, statistic)) if len(parts) > 1 else math.nan
+    pooled = (terms @ terms) / (score.weight @ score.weight)
+    # A period without one of the rare outcomes would look far too sure of its own mean.
+    squares = [
+        part.sum() ** 2 / max(part @ part, pooled * (weight @ weight))
+        for part, weight in zip(
+            *(np.array_split(v, _PERIODS) for v in (terms, score.weight)), strict=True
+        )
+        if part @ part > 0
+    ]
+    return float(special.chdtrc(len(squares) - 1, sum(squares))) if len(squares) > 1 else math.nan
 
 
 def heterogeneity(effects: list[Effect]) -> float:

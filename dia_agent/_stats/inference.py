@@ -3,40 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from .._errors import InputError
 from .._estimator import Estimator
 from .._experiment import effect_varies
 from . import advice, diagnostics
 from .counterfactual import Counterfactual, LinearCounterfactual
 from .estimate import Checkpoint, Diagnostics, Effect, Estimate
-from .information import information, typical
 from .intervals import EVERYTHING, LEAST_ROWS, Score, Totals, normal_quantile
 from .linear_columns import LinearColumns
-from .martingale import FIRST_FIT, Martingale
+from .martingale import FIRST_FIT
 from .samples import Array, Categories, Samples, spaced
+from .scores import Scores, martingale_scores, textbook_scores
 from .segments import segments
 from .textbook import Textbook
 
 _LEAST_DISTINCT_OUTCOMES = 5
 _CHECKPOINTS = 100
+_MOST_INTERACTIONS = 2_500
 _MOST_TORCH_ROWS = 50_000
-
-
-@dataclass(frozen=True)
-class _Scores:
-    """What either method provides."""
-
-    average: Score
-    within: Callable[[Array], Score]
-    slopes: list[Score]
-    residual: Array
-    gain: float = math.nan
-    notes: list[str] = field(default_factory=list)
 
 
 def infer(
@@ -53,22 +43,30 @@ def infer(
     count = len(samples)
     attendance = diagnostics.Attendance.of(everyone)
     columns = LinearColumns.fit(samples.covariates)
-    modifiers = LinearColumns.fit(samples.covariates.only(effect_modifiers))
+    modifiers = LinearColumns.fit(samples.covariates.only(effect_modifiers), LEAST_ROWS)
+    if adaptive:
+        modifiers = modifiers.centred_on(everyone.covariates)
     x, m = (part(samples.covariates, intercept=True) for part in (columns, modifiers))
 
     obstacle = _obstacle(samples, FIRST_FIT + LEAST_ROWS if adaptive else LEAST_ROWS)
     pooled = None
-    if not obstacle:
+    interactions = len(samples.instruments) * m.shape[1]
+    if interactions > _MOST_INTERACTIONS and not adaptive:
+        raise InputError(
+            f"instruments times effect modifiers make {interactions:,} columns, and textbook 2SLS "
+            f"takes {_MOST_INTERACTIONS:,}: name fewer modifiers, or give the probabilities"
+        )
+    if not obstacle and interactions <= _MOST_INTERACTIONS:
         pooled = Textbook.fit(x, m, samples.instrument, samples.treatment, samples.outcome)
     scores, varies = None, effect_varies(estimator, effect_modifiers)
     if adaptive and not obstacle:
-        scores = _martingale_scores(samples, m, varies)
+        scores = martingale_scores(samples, everyone.covariates, m, varies)
     elif pooled:
-        scores = _textbook_scores(pooled)
+        scores = textbook_scores(pooled)
     if scores and math.isnan(scores.average.totals()[0].effect):
         scores = None
 
-    outcome = None if scores is None else scores.average.outcome
+    outcome = None if scores is None else scores.outcome
     checks = Diagnostics(
         diagnostics.instrument_summaries(samples, attendance, outcome, level),
         assignment_p=attendance.assignment_p if adaptive else math.nan,
@@ -82,7 +80,7 @@ def infer(
         level=level,
         n=count,
         method="probability-centred score" if adaptive else "textbook 2SLS",
-        warnings=columns.notes,
+        warnings=tuple(dict.fromkeys(columns.notes + modifiers.notes)),
         textbook=_wald(pooled, count, level),
         diagnostics=checks,
         _kinds={
@@ -105,7 +103,7 @@ def infer(
         model = Fitted.fit(estimator, effect_modifiers, some).counterfactual
 
     result = _with_effect(blank, samples, scores.average, None if adaptive else pooled)
-    result = _with_checks(result, samples, scores, untreated - x @ baseline)
+    result = _with_checks(result, samples, scores, untreated - x @ baseline, varies)
     return replace(
         _with_segments(result, samples, scores, varies),
         modifiers=tuple(
@@ -134,38 +132,6 @@ def _varied(outcome: Array) -> bool:
     """Whether enough outcomes differ from the usual one for their noise to be estimated."""
     usual = np.median(outcome[: 2 * _LEAST_DISTINCT_OUTCOMES + 1])
     return bool(np.count_nonzero(outcome != usual) >= _LEAST_DISTINCT_OUTCOMES)
-
-
-def _martingale_scores(samples: Samples, m: Array, varies: bool) -> _Scores:
-    fit = Martingale.fit(samples, varies=varies)
-    inverse = np.linalg.solve(m.T @ m, np.eye(m.shape[1]))
-    slopes = [fit.along(m @ inverse[:, j] / inverse[j, j]) for j in range(1, m.shape[1])]
-    average = fit.average()
-    residual = average.outcome - np.nan_to_num(average.root()) * average.treatment
-    notes = [advice.UNMOVED.format(share=fit.unmoved)] if fit.unmoved > 0.05 else []
-    return _Scores(average, fit.within, slopes, residual, _gain(samples, fit), notes)
-
-
-def _textbook_scores(pooled: Textbook) -> _Scores:
-    slopes = [pooled.slope(index) for index in range(1, len(pooled.slopes))]
-    notes = [advice.MANY_WEAK] if pooled.excluded > 2 and pooled.first_stage_f < 10 else []
-    return _Scores(pooled.slope(0), pooled.within, slopes, pooled.residual, notes=notes)
-
-
-def _gain(samples: Samples, fit: Martingale) -> float:
-    """The information that the logged policies gave, over what a uniform split would have."""
-    assert samples.probabilities is not None
-    rows = spaced(len(samples), int(np.clip(40_000 // len(samples.instruments), 200, 2000)))
-    chances, x = samples.probabilities(rows), fit.x[rows]
-    uniform = (chances > 0) / np.count_nonzero(chances, axis=1)[:, None]
-    uptakes = fit.latest.uptake.draws(x, 8, np.random.default_rng(0))
-    variance = fit.latest.tables(x)[1]
-
-    def total(table: Array) -> float:
-        periods = np.array_split(information(table, uptakes, variance), min(20, len(rows)), axis=1)
-        return float(sum(typical(period, varies=fit.varies).sum() for period in periods))
-
-    return total(chances) / (total(uniform) or math.nan)
 
 
 def _wald(pooled: Textbook | None, count: int, level: float) -> Effect:
@@ -220,11 +186,11 @@ def _with_effect(
     )
 
 
-def _with_segments(result: Estimate, samples: Samples, scores: _Scores, varies: bool) -> Estimate:
+def _with_segments(result: Estimate, samples: Samples, scores: Scores, varies: bool) -> Estimate:
     effects = {
         covariate: [
-            _effect(name, scores.within(mask), result.level, usable=_varied(samples.outcome[mask]))
-            for name, mask in parts
+            _effect(name, scores.within(rows), result.level, usable=_varied(samples.outcome[rows]))
+            for name, rows in parts
         ]
         for covariate, parts in segments(samples.covariates)
     }
@@ -238,15 +204,17 @@ def _with_segments(result: Estimate, samples: Samples, scores: _Scores, varies: 
     return replace(result, segments=everything, warnings=(*notes, *result.warnings))
 
 
-def _with_checks(result: Estimate, samples: Samples, scores: _Scores, untreated: Array) -> Estimate:
-    checks, average = result.diagnostics, scores.average
+def _with_checks(
+    result: Estimate, samples: Samples, scores: Scores, untreated: Array, varies: bool
+) -> Estimate:
+    checks, average, residual = result.diagnostics, scores.average, scores.residual
     bounded = result.interval != EVERYTHING
-    notes = [] if bounded else [advice.UNBOUNDED]
+    notes = [] if bounded else [advice.UNBOUNDED_AVERAGE if varies else advice.UNBOUNDED]
     if bounded:
         checks = replace(
             checks,
             overidentification_p=diagnostics.overidentification(
-                samples, scores.residual, average.treatment
+                samples, residual, scores.treatment
             ),
             baseline_drift_p=diagnostics.baseline_drift(
                 untreated, samples.treatment, result.std_error
@@ -255,7 +223,7 @@ def _with_checks(result: Estimate, samples: Samples, scores: _Scores, untreated:
             gain=scores.gain,
             users_saved=result.n * (scores.gain - 1),
         )
-        squares = (average.weight * scores.residual) ** 2
+        squares = (average.weight * residual) ** 2
         notes += scores.notes
         if result.n >= 500 and squares.max() > 0.4 * squares.sum():
             notes.append(advice.FEW_DECIDE)

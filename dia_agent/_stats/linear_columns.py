@@ -22,6 +22,11 @@ class Term(NamedTuple):
     scale: float = 1.0
 
     @property
+    def share(self) -> float:
+        """Of the users that a dummy marks, when it was fitted; 1 for a number."""
+        return 1.0 if self.kind == "number" else self.centre
+
+    @property
     def name(self) -> str:
         if self.kind == "number":
             return self.covariate
@@ -47,13 +52,19 @@ class LinearColumns:
     """Sentences that name each column left out, and why."""
 
     @classmethod
-    def fit(cls, covariates: Covariates) -> LinearColumns:
+    def fit(cls, covariates: Covariates, least: int = 1) -> LinearColumns:
+        """A dummy needs `least` users, or they are pooled with the reference."""
         terms: list[Term] = []
         notes = []
         for name in covariates.columns:
             own = _terms(name, covariates)
+            rare = [term for term in own if term.share * covariates.count < least - 0.5]
+            if rare:
+                own = [term for term in own if term not in rare]
+                names = ", ".join(repr(term.name) for term in rare[:5]) + ", ..." * (len(rare) > 5)
+                notes.append(f"Too few users have {names} for an effect of their own.")
             terms += own[: _MOST_LEVELS - 1]
-            if not own and covariates.count > 1:
+            if not (own or rare) and covariates.count > 1:
                 notes.append(f"Covariate {name!r} is constant, so it was left out.")
             elif len(own) >= _MOST_LEVELS:
                 notes.append(
@@ -76,6 +87,11 @@ class LinearColumns:
     @property
     def names(self) -> list[str]:
         return [term.name for term in self.terms]
+
+    def centred_on(self, covariates: Covariates) -> LinearColumns:
+        shifts = [term.scale * float(term.values(covariates).mean()) for term in self.terms]
+        pairs = zip(self.terms, shifts, strict=True)
+        return LinearColumns(tuple(t._replace(centre=t.centre + s) for t, s in pairs), self.notes)
 
     def __call__(self, covariates: Covariates, *, intercept: bool = False) -> Array:
         columns = np.ones((intercept + len(self.terms), covariates.count))

@@ -21,10 +21,11 @@ import numpy as np
 from .information import LEAST_SHARE, at, centre, weighted_sum
 from .intervals import Score
 from .nuisance import Features, Nuisance, fitting_rows
-from .samples import Array, Samples, chunks
+from .samples import Array, Covariates, Samples, chunks
 
 FIRST_FIT = 12
 _TRAIL = 200
+_COMMON, _STRENGTH_A_COLUMN, _MOST_JOINT = 0.05, 40, 12
 _FITTING_ROWS = 16_384
 
 
@@ -35,6 +36,7 @@ class Martingale:
     """Y~ - pilot(x) * A~, where the pilot is the effect as fitted on earlier users."""
     treatment: Array
     """A~"""
+    features: Features
     x: Array
     pilots: Array
     """(blocks, d) coefficients."""
@@ -68,6 +70,7 @@ class Martingale:
             weight,
             residual,
             treatment,
+            features,
             x,
             np.array(pilots),
             np.array(lengths),
@@ -76,25 +79,73 @@ class Martingale:
             unmoved,
         )
 
-    def average(self) -> Score:
-        """The score of the effect, or of its average over the users."""
-        score = self._score(slice(None), self.x.mean(axis=0))
+    def average(self, enrolled: Covariates) -> Score:
+        """The score of the effect, or of its average over the enrolled users."""
         if not self.varies:
-            return score
+            return self.within(slice(None))
+        parts = chunks(0, enrolled.count, self.x.shape[1])
+        mean = self.x.mean(axis=0)
+        if enrolled.count > len(self.x):
+            mean = sum(self.features(enrolled[rows]).sum(axis=0) for rows in parts) / enrolled.count
         # The users are themselves a sample, so their average effect is uncertain too.
-        return score._replace(extra_variance=float((self.x @ self.pilots[-1]).var()))
+        spread = float((self.x @ self.pilots[-1]).var())
+        return self._score(slice(None), mean)._replace(extra_variance=spread)
 
-    def within(self, members: Array) -> Score:
-        """The score of the (average) effect among the users of a mask."""
-        mean = members @ self.x / members.sum() if self.varies else np.eye(self.x.shape[1])[0]
-        return self._score(np.flatnonzero(members), mean)
+    def within(self, members: Array | slice) -> Score:
+        """The score of the (average) effect among some users."""
+        mean = self.x[members].mean(axis=0) if self.varies else np.eye(self.x.shape[1])[0]
+        return self._score(members, mean)
 
-    def along(self, direction: Array) -> Score:
-        """The score of the effect's slope on a column that is orthogonal to the other modifiers."""
-        slopes = self.pilots @ (direction @ self.x) / (direction @ direction)
-        treatment = direction * self.treatment
-        outcome = self.residual + np.repeat(slopes, self.lengths) * treatment
-        return Score(self.weight * direction, outcome, treatment)
+    def slopes(self, m: Array) -> list[Score]:
+        """The scores of the effect's slopes on the columns of `m` after its intercept."""
+        inverse = np.linalg.solve(m.T @ m, np.eye(m.shape[1]))
+        projected = self._projected(m)
+        scores = []
+        for j in range(1, m.shape[1]):
+            direction = m @ inverse[:, j] / inverse[j, j]
+            treatment = direction * self.treatment
+            outcome = self.residual + np.repeat(projected[:, j], self.lengths) * treatment
+            scores.append(Score(self.weight * direction, outcome, treatment))
+        return scores
+
+    def jointly(self, average: Score, m: Array) -> tuple[list[int], list[Score]]:
+        """The average and the main slopes solved together, as their columns and their scores.
+
+        Early pilots are rough, and the kinds of users may change over time. What the pilots missed
+        of an effect that is linear in these columns then causes no bias, and its uncertainty enters
+        the interval. Each column costs precision, so they are admitted as the data allow. `m` is
+        an intercept and columns centred on the enrolled users.
+        """
+        projected = self._projected(m)
+        common = np.array([np.mean(column != np.median(column)) for column in m.T]) >= _COMMON
+        weightiest = np.argsort(-np.abs(projected[-1]) * m.std(axis=0), kind="stable")
+        most = min(2 + int(average.totals()[0].strength / _STRENGTH_A_COLUMN), _MOST_JOINT)
+        columns = [0, *weightiest[common[weightiest]][:most].tolist()]
+        m, pilots = m[:, columns], np.repeat(projected[:, columns[1:]], self.lengths, axis=0)
+        outcome = average.outcome + weighted_sum(m[:, 1:], pilots) * self.treatment
+        slope = (m * (self.weight * self.treatment)[:, None]).T @ m
+        if np.linalg.matrix_rank(slope, rtol=1e-10) < len(columns):  # A group had no chance at all.
+            return [0], [average]
+        inverse = np.linalg.inv(slope)
+        solution = inverse @ ((self.weight * outcome) @ m)
+        residual = outcome - (m @ solution) * self.treatment
+        scores = []
+        for j, value in enumerate(solution):
+            direction = m @ inverse[:, j] / inverse[j, j]
+            treatment = direction * self.treatment
+            scores.append(Score(self.weight * direction, residual + value * treatment, treatment))
+        return columns, [scores[0]._replace(extra_variance=average.extra_variance), *scores[1:]]
+
+    def outcome(self) -> Array:
+        """Y~: the outcome less a prediction that ignores the instrument."""
+        blocks = np.split(self.x, self.lengths.cumsum()[:-1])
+        pilot = np.concatenate([x @ pilot for x, pilot in zip(blocks, self.pilots, strict=True)])
+        centred: Array = self.residual + pilot * self.treatment
+        return centred
+
+    def _projected(self, m: Array) -> Array:
+        """(blocks, columns): each pilot's regression on `m`."""
+        return self.pilots @ np.linalg.solve(m.T @ m, m.T @ self.x).T
 
     def _score(self, rows: Array | slice, mean: Array) -> Score:
         pilot, treatment = np.repeat(self.pilots @ mean, self.lengths)[rows], self.treatment[rows]

@@ -13,10 +13,10 @@ _MOST_LEVELS = 12
 
 
 def segments(covariates: Covariates) -> Iterator[tuple[str, list[tuple[str, Array]]]]:
-    """Each covariate with its labels and masks: its most frequent levels, or its thirds."""
+    """Each covariate with its labels and rows: its most frequent levels, or its thirds."""
     for name, column in covariates.columns.items():
         parts = _levels(name, column) if isinstance(column, Categories) else _ranges(name, column)
-        parts = [(label, members) for label, members in parts if members.any()]
+        parts = [(label, np.flatnonzero(mask)) for label, mask in parts if mask.any()]
         if len(parts) > 1:
             yield name, parts
 

@@ -12,7 +12,7 @@ from .samples import Array, spread
 
 _ITERATIONS = 6
 FIRST_PRIOR = 0.05
-_PENALTY = 1.25
+_PENALTY = 1.5
 
 
 def updated_prior(squares: Array, freedom: Array, groups: Array) -> Array:

@@ -88,7 +88,7 @@ class Textbook:
         return Score(self.weights[:, index], outcome, treatment)
 
     def within(self, members: Array) -> Score:
-        """The score of the effect among the users of a mask."""
+        """The score of the effect among the users of these rows."""
         weight, treatment, residual = (
             values[members] - values[members].mean()
             for values in (self.weights[:, 0], self.treatments[:, 0], self.residual)

@@ -1,9 +1,11 @@
 """The first stage p(x, z) = E[A | x, z], with its uncertainty.
 
-    A = basis(x) . (shared + own[z]) + noise[z],    own[z, j] ~ N(0, size[z] * prior[j])
+    A = [basis(x), period] . (shared + own[z]) + noise[z],    own[z, j] ~ N(0, size[z] * prior[j])
 
 The prior of each group of columns is learned across instruments, so a covariate that matters to
 none costs almost nothing. `size` lets a few instruments stand far out from the many that do little.
+Without the periods, a drift in uptake would be credited to the instruments in favour at the time.
+Predictions are for the latest period.
 """
 
 from __future__ import annotations
@@ -16,7 +18,8 @@ import numpy as np
 from .samples import Array, spread
 from .shrinkage import FIRST_PRIOR, updated_prior
 
-_ITERATIONS = 10
+_ITERATIONS = 16
+_MOST_PERIODS, _ROWS_A_PERIOD = 8, 200
 _TAIL_FREEDOM = 4.0
 _NOISE_PRIOR_ROWS = 20.0
 # Instruments are never taken to be exactly alike, or there would be no contrast to test.
@@ -36,17 +39,21 @@ class Uptake:
     def fit(
         cls, basis: Array, groups: Array, instrument: Array, treatment: Array, instruments: int
     ) -> Uptake:
+        """Rows are in order of arrival."""
         centre, scale = treatment.mean(), spread(treatment)
         response = (treatment - centre) / scale
         columns = _screened(basis, instrument, response, instruments)
-        stacked = np.column_stack([basis[:, columns], response])
-        grams = _grams(stacked, instrument, instruments)
-        coefficients, covariance = _hierarchy(
-            grams, np.unique(groups[columns], return_inverse=True)[1]
+        periods = _periods(len(response))
+        groups = np.append(groups[columns], np.full(periods.shape[1], groups.max() + 1))
+        grams = _grams(
+            np.column_stack([basis[:, columns], periods, response]), instrument, instruments
         )
-        coefficients *= scale
+        coefficients, covariance = _hierarchy(grams, np.unique(groups, return_inverse=True)[1])
+        latest = scale * np.eye(len(groups), len(columns))
+        latest[len(columns) :, 0] = scale * periods[-1]
+        coefficients = coefficients @ latest
         coefficients[:, 0] += centre
-        return cls(columns, coefficients, covariance * scale**2)
+        return cls(columns, coefficients, latest.T @ covariance @ latest)
 
     def mean(self, basis: Array) -> Array:
         """(n, K), or (1, K) when no covariate is used."""
@@ -85,11 +92,15 @@ def _screened(basis: Array, instrument: Array, response: Array, instruments: int
     return np.append(0, 1 + np.sort(np.argsort(evidence)[::-1][: most - 1]))
 
 
+def _periods(count: int) -> Array:
+    """(n, periods - 1) centred steps: the level walks from one period to the next."""
+    periods = int(np.clip(count // _ROWS_A_PERIOD, 1, _MOST_PERIODS))
+    starts = np.arange(1, periods) / periods
+    return (np.arange(count)[:, None] >= count * starts) - (1 - starts)
+
+
 def _grams(columns: Array, instrument: Array, instruments: int) -> Array:
     """(K, m, m): the Gram matrix of each instrument's rows."""
-    if columns.shape[1] == 2:  # An intercept and the response.
-        sums = [np.bincount(instrument, columns[:, 1] ** p, instruments) for p in (0, 1, 1, 2)]
-        return np.stack(sums, axis=1).reshape(instruments, 2, 2)
     ordered = columns[np.argsort(instrument.astype(np.int16), kind="stable")]
     ends = np.bincount(instrument, minlength=instruments).cumsum()
     return np.array([part.T @ part for part in np.split(ordered, ends[:-1])])

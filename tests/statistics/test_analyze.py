@@ -114,6 +114,24 @@ def test_useless_columns_are_named_and_change_nothing_in_2sls(probabilities):
     assert "'one' is constant" in str(result) and "'twice' is collinear" in str(result)
 
 
+def test_one_odd_row_in_a_modifier_is_named_and_does_no_harm():
+    data = study()
+    data["x"][5], data["os"][6] = math.nan, "odd"
+    result = analyze(data, "z", "a", "y", effect_modifiers=["x", "os"])
+    assert result.effect == pytest.approx(1, abs=0.3)
+    assert "Too few users have 'x=(missing)'" in str(result) and "'os=odd'" in str(result)
+
+
+def test_too_many_interactions_for_textbook_2sls_do_not_stop_the_other_estimate():
+    data = study(3000) | {"z": np.arange(3000) % 1000, "p": np.full(3000, 0.001)}
+    with pytest.raises(InputError, match="4,000 columns"):
+        analyze(data, "z", "a", "y", effect_modifiers=["x", "os"])
+    result = analyze(
+        data, "z", "a", "y", [], dict.fromkeys(range(1000), "p"), effect_modifiers=["x", "os"]
+    )
+    assert math.isnan(result.textbook.effect) and math.isfinite(result.effect)
+
+
 def test_an_instrument_that_was_never_drawn_is_harmless():
     data = study()
     data |= {"p_e": np.zeros(1500)}

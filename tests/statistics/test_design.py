@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.worlds import AwkwardScales, Curved, Dose, Threshold
+from benchmarks.worlds import AwkwardScales, Campaign, Curved, Dose, Threshold
 from dia_agent import InputError, simulate, worlds
 from dia_agent._search import search as searching
 from dia_agent._simulate import design_efficiency
@@ -107,6 +107,12 @@ def test_awkward_scales_and_doses_do_not_mislead(estimator):
     for world, best in ((AwkwardScales(), 3), (Dose(0, 0.5, 0.5, 2), 3)):
         (run,) = simulate(world, world.experiment(budget=2000, estimator=estimator))
         assert last_chances(run, world)[:, best].mean() > 0.3
+
+
+def test_a_jump_in_uptake_is_not_credited_to_the_nudges_in_favour():
+    world = Campaign(0.05, 0.15, 0.15, 0.15, 0.15, 0.25)
+    runs = simulate(world, world.experiment(search=NO_SEARCH), runs=5)
+    assert np.mean([last_chances(run, world)[0, [0, 5]].sum() for run in runs]) > 0.8
 
 
 def test_equal_arms_keep_an_even_split():

@@ -37,6 +37,7 @@ def analyzed(world, data, **options):
         "continuous",
         "delayed",
         "uneven-effects",
+        "shifting-users",
         "useless",
     ],
 )
@@ -123,6 +124,35 @@ def test_the_average_effect_does_not_lean_toward_the_users_who_are_moved_most():
     thirds = np.array_split(np.sort(world.effect(run.data)), 3)
     for segment, effects in zip(result.segments, thirds, strict=True):
         assert abs(segment.effect - effects.mean()) < 3 * segment.std_error < 0.6
+
+
+def test_the_average_is_over_the_enrolled_even_if_some_kinds_report_less():
+    world = Uneven()
+    (run,) = adaptive(world, budget=20_000, batch_size=4000, effect_modifiers=["x"])
+    silent = (run.data["x"] > 0) & (run.data["arrival"] % 3 > 0)
+    data = {**run.data, "outcome": np.where(silent, np.nan, run.data["outcome"])}
+    result = analyzed(world, data, effect_modifiers=["x"])
+    assert world.effect(data)[~silent].mean() < run.truth - 0.5
+    assert result.effect == pytest.approx(run.truth, abs=0.15)
+
+
+def test_intent_to_treat_when_effects_vary():
+    world = Uneven()
+    experiment = world.experiment(budget=60_000, batch_size=60_000, effect_modifiers=["x"])
+    (run,) = simulate(world, experiment)
+    lift = world.uptake(run.data, np.ones(60_000, int)) - 0.1
+    truth = np.mean(lift * world.effect(run.data))
+    assert run.estimate.diagnostics.instruments[1].intent_to_treat == pytest.approx(truth, abs=0.06)
+
+
+def test_rare_conversions_raise_no_alarm_of_drift():
+    rng, warnings = np.random.default_rng(0), []
+    for _ in range(20):
+        z = rng.integers(2, size=5000)
+        a = z * (rng.random(5000) < 0.6)
+        data = {"z": z, "a": a, "y": rng.random(5000) < 0.001 + 0.003 * a, "p": np.full(5000, 0.5)}
+        warnings += analyze(data, "z", "a", "y", probabilities={0: "p", 1: "p"}).warnings
+    assert "drift" not in " ".join(warnings)
 
 
 def test_users_needed_predicts_the_width_to_come():
