@@ -6,6 +6,7 @@ import json
 from collections import defaultdict
 from collections.abc import Sequence
 from hashlib import blake2b
+from itertools import count, repeat
 
 import numpy as np
 from pydantic_core import to_json
@@ -14,6 +15,7 @@ from .._errors import InputError
 from .._experiment import Experiment
 from .._records import Assignment
 from .._requests import Request
+from .._stats.information import at
 from .._stats.policy import draw
 from .._stats.samples import Array, Covariates
 from .drivers import OWN, Row, Transaction, insert
@@ -85,22 +87,23 @@ async def _enrol(
         Covariates.of([request.covariates for request in requests], experiment.covariates),
         _allowed(masks, state.paused, len(names)),
     )
-    chosen = draw(chances, _uniforms(log.salt, requests)).tolist()
-    tail = (state.id, state.now, None if window is None else state.now + window)
-    given, rows = [], []
-    for (unit, covariates, _), mask, z, row in zip(
-        requests, masks, chosen, chances.tolist(), strict=True
-    ):
-        state.last_seq += 1
-        text = to_json(covariates).decode() if covariates else "{}"
-        given.append(
-            Assignment(unit, names[z], row[z], dict(zip(names, row, strict=True)), version)
-        )
-        rows.append(
-            (unit, names[z], row[z], version, text, mask, state.paused, state.last_seq, *tail)
-        )
-    await tx.run_many(_INSERT, rows)
-    return given
+    drawn = draw(chances, _uniforms(log.salt, requests))
+    units, arms = [request.unit_id for request in requests], [names[z] for z in drawn.tolist()]
+    own = at(chances, drawn).tolist()
+    texts = [to_json(request.covariates).decode() for request in requests]
+    closes_at = None if window is None else state.now + window
+    columns = units, arms, own, repeat(version), texts, masks, repeat(state.paused)
+    common = map(repeat, (state.id, state.now, closes_at))
+    await tx.run_many(_INSERT, [*zip(*columns, count(state.last_seq + 1), *common, strict=False)])
+    state.last_seq += len(requests)
+    return [*map(Assignment, units, arms, own, _by_name(names, chances), repeat(version))]
+
+
+def _by_name(names: list[str], chances: Array) -> list[dict[str, float]]:
+    if (chances == chances[0]).all():  # Without covariates; copying is ten times as fast.
+        first = dict(zip(names, chances[0].tolist(), strict=True))
+        return [first.copy() for _ in range(len(chances))]
+    return [*map(dict, map(zip, repeat(names), chances.tolist()))]
 
 
 def _uniforms(salt: bytes, requests: list[Request]) -> Array:
@@ -130,7 +133,8 @@ async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assi
             Covariates.of([json.loads(row[4]) for row in members], kinds),
             _allowed([row[5] for row in members], paused, len(names)),
         )
-        for (unit, instrument, probability, *_), own in zip(members, chances.tolist(), strict=True):
-            table = dict(zip(names, own, strict=True)) | {instrument: probability}
+        for row, table in zip(members, _by_name(names, chances), strict=True):
+            unit, instrument, probability, *_ = row
+            table[instrument] = probability
             recalled[unit] = Assignment(unit, instrument, probability, table, version)
     return [recalled[row[0]] for row in rows]

@@ -1,7 +1,6 @@
 import asyncio
 import json
 import sqlite3
-import subprocess
 from contextlib import asynccontextmanager, closing
 
 import aiomqtt
@@ -204,14 +203,8 @@ async def test_bridges_share_a_subscription(broker, database):
 
 async def test_tls_and_credentials(tmp_path, sqlite, caplog):
     certificate, key, passwords = (tmp_path / name for name in ("cert.pem", "key.pem", "passwords"))
-    subprocess.run(
-        [
-            binary("openssl", "openssl"),
-            *f"req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -out {certificate} -keyout {key}".split(),
-        ],
-        check=True,
-        capture_output=True,
-    )
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    run(binary("openssl", "openssl"), *request.split(), "-out", certificate, "-keyout", key)
     run(binary("mosquitto_passwd", "mosquitto"), "-c", "-b", passwords, "dia", "p@ss/word")
     settings = f"certfile {certificate}\nkeyfile {key}\npassword_file {passwords}"
     with Mosquitto(tmp_path, settings) as broker:

@@ -117,7 +117,8 @@ async def main():
     input()
     async with Agent(experiment, {database!r}, timeout=60) as agent:
         eligible = names[int(sys.argv[1]) % 2 :]
-        print(json.dumps([(await agent.assign(n, eligible=eligible)).instrument for n in range(150)]))
+        given = [await agent.assign(n, eligible=eligible) for n in range(150)]
+        print(json.dumps([one.instrument for one in given]))
 asyncio.run(main())
 """
     pipes = {"stdin": asyncio.subprocess.PIPE, "stdout": asyncio.subprocess.PIPE}

@@ -8,7 +8,7 @@ import pytest
 
 from dia_agent import Agent, InputError, LogUnavailableError, worlds
 
-from ..helpers import experiment, feed, script, sql
+from ..helpers import experiment, feed, run, script, sql
 from ..services import Postgres, free_port
 
 
@@ -51,14 +51,9 @@ async def test_erasing_leaves_no_trace_of_the_user_and_all_of_the_others(databas
         for table in ("dia__assignments", "dia__events", "dia__rejects"):
             assert "secret" not in str(await sql(database, f"SELECT * FROM {table}"))
         if database.startswith("sqlite"):
+            # Another process reads: closing the file here would drop this one's locks on it.
             folder = Path(database.removeprefix("sqlite:///")).parent
-            assert (
-                script(
-                    folder,
-                    "import glob; print(any(b'secret' in open(f, 'rb').read() for f in glob.glob('log.db*')))",
-                )
-                == "False\n"
-            )
+            run("grep", "secret", *folder.glob("log.db*"), code=1)
         await agent.erase("other")
         assert (await b.status()).enrolled == 1
 
