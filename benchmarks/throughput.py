@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import json
 import multiprocessing
+import random
 import sqlite3
 import tempfile
 import time
@@ -30,11 +31,14 @@ SECONDS, ROUNDS, CALLERS, EVENTS = 2.0, 3, 256, 20_000
 TABLE = """CREATE TABLE plain (unit_id TEXT PRIMARY KEY, assigned_at REAL, covariates TEXT,
     instrument TEXT, probability REAL, policy_version INTEGER)"""
 USERS = count(10**6)
-COVARIATES = {"segment": "a", "noise": 0.5}
+
+
+def covariates() -> dict[str, Any]:
+    return {"segment": "a", "noise": random.random()}
 
 
 def plain_row() -> tuple[object, ...]:
-    return f"user-{next(USERS)}", time.time(), json.dumps(COVARIATES), "nudge-1", 0.25, 0
+    return f"user-{next(USERS)}", time.time(), json.dumps(covariates()), "nudge-1", 0.25, 0
 
 
 def bare_sqlite(path: str) -> float:
@@ -90,7 +94,7 @@ async def assigning(url: str, personal: bool) -> dict[tuple[int, str], list[floa
         await agent.reoptimize()
 
         def call() -> Awaitable[object]:
-            return agent.assign(f"user-{next(USERS)}", COVARIATES if personal else None)
+            return agent.assign(f"user-{next(USERS)}", covariates() if personal else None)
 
         async def keep_busy() -> None:
             while True:

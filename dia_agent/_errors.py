@@ -35,4 +35,4 @@ def shown(value: object) -> str:
 def masked(url: str) -> str:
     """A URL, well formed or not, without its password."""
     url = re.sub(r"(?i)(password=)[^&\s]*", r"\1***", url)
-    return re.sub(r"(?s)^((?:[^:/@]*:/+)?[^:]*:).*@", r"\1***@", url)
+    return re.sub(r"(?s)^((?:[\w+]*://)?+[^:]*:).*@", r"\1***@", url)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import sqlite3
+import time
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from .._errors import InputError, LogUnavailableError, masked
+from .._errors import DiaError, InputError, LogUnavailableError, masked
 from .drivers import PostgresTransaction, SqliteTransaction, Transaction
 from .engines import make_engine, parse_url
 
@@ -31,6 +32,9 @@ class Database:
         self.engine = make_engine(
             parsed, timeout=timeout, synchronous=synchronous, read_only=read_only
         )
+        self.wait_until = 0.0
+        """A migration in progress is no outage, so it moves this past the timeout."""
+        self._closed = False
         self._writing = asyncio.Lock()
         self._writer: tuple[AsyncConnection, Transaction] | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -63,13 +67,14 @@ class Database:
                 raise
 
     async def _connect(self) -> tuple[AsyncConnection, Transaction]:
+        if self._closed:
+            raise DiaError("the agent was closed during this call: open it, and call again")
         connection = await self.engine.connect()
         driver = (await connection.get_raw_connection()).driver_connection
         return connection, (SqliteTransaction if self.is_sqlite else PostgresTransaction)(driver)
 
-    async def persist(self, attempt: Callable[[], Awaitable[T]], timeout: float | None = None) -> T:
+    async def persist(self, attempt: Callable[[], Awaitable[T]]) -> T:
         """Repeat `attempt` until the database answers or the time is up."""
-        timeout = timeout or self.timeout
         errors: list[BaseException | None] = [None]
         waiting = True
 
@@ -88,12 +93,14 @@ class Database:
         self._tasks.add(task)
         task.add_done_callback(self._forget)
         try:
-            await asyncio.wait([task], timeout=timeout)
+            await asyncio.wait([task], timeout=self.timeout)
+            while not task.done() and time.monotonic() < self.wait_until:
+                await asyncio.wait([task], timeout=0.1)
         finally:
             waiting = False
         if task.done():
             return task.result()
-        raise self.unavailable(errors[0], timeout)
+        raise self.unavailable(errors[0])
 
     def pause_after(self, error: Exception) -> float:
         """Seconds to wait before another try. Raises if trying again cannot help."""
@@ -111,11 +118,11 @@ class Database:
             ) from None
         return 0.001 if _is_busy(cause) else 0.1
 
-    def unavailable(self, error: BaseException | None, waited: float) -> LogUnavailableError:
+    def unavailable(self, error: BaseException | None) -> LogUnavailableError:
         cause = "no answer" if error is None else str(_cause(error)) or type(error).__name__
         return LogUnavailableError(
-            f"the log at {self.name} was unavailable for {waited:g} s ({cause}): check that the "
-            "database is up, writable and has space, then try again"
+            f"the log at {self.name} was unavailable for {self.timeout:g} s ({cause}): check that "
+            "the database is up, writable and has space, then try again"
         )
 
     async def close(self) -> None:
@@ -123,8 +130,9 @@ class Database:
             await asyncio.wait(self._tasks, timeout=self.timeout)
         for task in list(self._tasks):
             task.cancel()
-        if self._writer:
-            await self._writer[0].close()
+        writer, self._writer, self._closed = self._writer, None, True
+        if writer:
+            await writer[0].close()
         await self.engine.dispose()
 
     def _forget(self, task: asyncio.Task[Any]) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import threading
+import time
 from importlib.resources import files
 
 from sqlalchemy import Connection, inspect
@@ -40,7 +42,11 @@ def _migrate(connection: Connection, database: Database, create: bool) -> None:
         lock = f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})"
         connection.exec_driver_sql("BEGIN IMMEDIATE" if database.is_sqlite else lock)
         if _revision(connection, database) != REVISIONS[-1]:
-            _upgrade(connection)
+            database.wait_until = math.inf
+            try:
+                _upgrade(connection)
+            finally:
+                database.wait_until = time.monotonic() + database.timeout
     connection.commit()
 
 

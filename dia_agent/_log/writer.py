@@ -12,7 +12,7 @@ from itertools import chain, islice
 from typing import Any
 
 from .. import _limits
-from .._errors import DiaError, InputError, LogUnavailableError
+from .._errors import InputError, LogUnavailableError
 from .._records import Assignment, Receipt
 from .._requests import Event, Reject, Request
 from . import assignments, events
@@ -47,7 +47,7 @@ class Writer:
         self._task: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._error: Exception | None = None
-        self._batch_expired = self._closed = False
+        self._batch_expired = False
 
     def assign(self, requests: Sequence[Request]) -> asyncio.Future[list[Assignment | InputError]]:
         return self._submit(requests, True)
@@ -57,7 +57,6 @@ class Writer:
 
     async def close(self) -> None:
         """Finish what is waiting. Every job has a deadline, so this ends."""
-        self._closed = True
         if self._task and not self._task.done():
             await asyncio.wait([self._task], timeout=self._log.database.timeout + 1)
             self._task.cancel()
@@ -65,8 +64,6 @@ class Writer:
             self._timer.cancel()
 
     def _submit(self, items: Sequence[Any], assigns: bool) -> asyncio.Future[list[Any]]:
-        if self._closed:
-            raise DiaError("the agent was closed during this call: open it, and call again")
         if self._queued >= _limits.QUEUED_WRITES:
             raise LogUnavailableError(
                 f"{self._queued:,} writes are waiting for the log and the limit is "
@@ -146,7 +143,7 @@ class Writer:
                 self._timer = self._loop.call_at(max(job.deadline, now + 0.02), self._expire)
                 break
             with suppress(asyncio.InvalidStateError):
-                job.future.set_exception(database.unavailable(self._error, database.timeout))
+                job.future.set_exception(database.unavailable(self._error))
                 self._batch_expired |= position < len(self._batch)
         while self._waiting and self._waiting[0].future.done():
             self._queued -= len(self._waiting.popleft().items)

@@ -28,7 +28,7 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What an estimator prints must not get into the answers.
     if hasattr(os, "nice"):
-        os.nice(10)  # Assignment comes first.
+        os.nice(5)  # Assignment comes first.
     threading.Thread(target=_follow_parent, args=(os.getppid(),), daemon=True).start()
     while True:
         try:

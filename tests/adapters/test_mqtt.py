@@ -4,9 +4,11 @@ import sqlite3
 from contextlib import asynccontextmanager, closing
 
 import aiomqtt
+import psutil
 import pytest
 
 from dia_agent import Agent, BrokerError, InputError, worlds
+from dia_agent.adapters._cli.demo import _embedded_broker
 from dia_agent.adapters.mqtt import MqttBridge
 
 from ..helpers import experiment, feed, run, sql, until
@@ -201,12 +203,55 @@ async def test_bridges_share_a_subscription(broker, database):
         assert (await one.status()).events["duplicate"] == 0
 
 
-async def test_tls_and_credentials(tmp_path, sqlite, caplog):
-    certificate, key, passwords = (tmp_path / name for name in ("cert.pem", "key.pem", "passwords"))
+async def test_two_bridges_with_one_id_are_warned_of_and_lose_nothing(broker, sqlite, caplog):
+    async with Agent(experiment(), sqlite) as agent, peer(broker) as service:
+        await agent.assign("u")
+        async with MqttBridge(agent, broker.url), MqttBridge(agent, broker.url):
+            for n in range(50):
+                await service.send("outcomes", {"unit_id": "u", "outcome": 1, "event_id": n})
+            await until(lambda: "the same client id" in caplog.text)
+            await stored(agent, 50)
+
+
+async def test_a_flood_at_qos_0_is_bounded_and_reported(broker, sqlite, caplog, monkeypatch):
+    monkeypatch.setattr("dia_agent.adapters.mqtt._session._MOST_WAITING", 10)
+    async with Agent(experiment(), sqlite) as agent, peer(broker) as service:
+        await agent.assign("u")
+        async with MqttBridge(agent, broker.url):
+            with closing(sqlite3.connect(sqlite.removeprefix("sqlite:///"), timeout=30)) as blocker:
+                await asyncio.sleep(0.5)
+                blocker.execute("BEGIN IMMEDIATE")
+                for _ in range(100):
+                    await service.client.publish(
+                        "dia/trial/outcomes", '{"unit_id": "v", "outcome": 1}'
+                    )
+                for n in range(30):
+                    await service.send("outcomes", {"unit_id": "u", "outcome": n})
+                await until(lambda: "publish at QoS 1" in caplog.text)
+            await stored(agent, 30)
+        assert 0 < (await agent.status()).events["held"] < 100
+
+
+async def test_the_embedded_broker_listens_on_loopback_only():
+    async with _embedded_broker() as url:
+        listening = [c.laddr for c in psutil.Process().net_connections() if c.status == "LISTEN"]
+    assert [address.ip for address in listening if f":{address.port}?" in url] == ["127.0.0.1"]
+
+
+def certify(folder, passwords):
+    """Writes server.pem, server.key and passwords."""
     request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    run(binary("openssl", "openssl"), *request.split(), "-out", certificate, "-keyout", key)
-    run(binary("mosquitto_passwd", "mosquitto"), "-c", "-b", passwords, "dia", "p@ss/word")
-    settings = f"certfile {certificate}\nkeyfile {key}\npassword_file {passwords}"
+    files = "-out server.pem -keyout server.key"
+    run(binary("openssl", "openssl"), *f"{request} {files}".split(), cwd=folder)
+    (folder / "passwords").touch(0o600)
+    for user, password in passwords.items():
+        run(binary("mosquitto_passwd", "mosquitto"), "-b", folder / "passwords", user, password)
+
+
+async def test_tls_and_credentials(tmp_path, sqlite, caplog):
+    certify(tmp_path, {"dia": "p@ss/word"})
+    certificate, key = tmp_path / "server.pem", tmp_path / "server.key"
+    settings = f"certfile {certificate}\nkeyfile {key}\npassword_file {tmp_path}/passwords"
     with Mosquitto(tmp_path, settings) as broker:
         url = f"mqtts://dia:p%40ss%2Fword@127.0.0.1:{broker.port}"
         async with Agent(experiment(), sqlite) as agent:

@@ -1,0 +1,123 @@
+"""The docs' code is run as it stands, except that the broker is the test's own."""
+
+import os
+import pkgutil
+import re
+import signal
+import ssl
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from dia_agent import Agent, Experiment
+from dia_agent.adapters.mqtt import MqttBridge
+
+from .adapters.test_mqtt import certify, peer
+from .helpers import experiment, run, sql
+from .services import ROOT, Mosquitto, binary
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pages_with("python")
+def test_python(page, tmp_path, broker):
+    source = "\n".join(blocks(page, "python")).replace("mqtt://localhost", broker.url)
+    runner = """
+import ast, asyncio, sys
+code = compile(sys.stdin.read(), "page", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+if (pending := eval(code, {"__name__": "__main__"})) is not None:
+    asyncio.run(pending)
+print("finished")
+"""
+    assert run(sys.executable, "-c", runner, input=source, cwd=tmp_path).stdout.endswith(
+        "finished\n"
+    )
+
+
+@pages_with("sh")
+def test_shell(page, tmp_path, broker):
+    source = "\n".join(blocks(page, "sh")).replace("mqtt://localhost", broker.url)
+    source = source.replace("-h localhost", f"-h 127.0.0.1 -p {broker.port}")
+    if "mosquitto_rr" in source:
+        binary("mosquitto_rr", "mosquitto-clients")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with (tmp_path / "output").open("w") as output:
+        options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "stdout": output}
+        shell = subprocess.Popen(["bash", "-ec", source], process_group=0, **options)
+    try:
+        assert shell.wait(200) == 0
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    expected = '"status":"stored"' if page.name == "mqtt.md" else "95% interval"
+    assert expected in (tmp_path / "output").read_text()
+
+
+async def test_sql(database):
+    definition = experiment(name="membership", covariates={"os": ["ios"]}, search={"steps": 0})
+    async with Agent(definition, database) as agent:
+        given = await agent.assign_many(range(100))
+        await agent.record_many(
+            {"unit_id": n, "event_id": n % 99, "treatment": one.instrument == "email", "outcome": n}
+            for n, one in enumerate(given)
+        )
+        await agent.reoptimize()
+        await agent.assign("later", {"os": "ios"})
+    queries = blocks(ROOT / "docs/log.md", "sql")
+    results = [await sql(database, query) for query in queries]
+    assert [len(rows) for rows in results] == [3, 1, 1, 1] and results[1][0]["os"] == "ios"
+
+
+async def test_the_mosquitto_configuration_keeps_messages_and_enforces_its_rules(tmp_path, sqlite):
+    page, broker = ROOT / "docs/deployment.md", Mosquitto(tmp_path)
+    settings = re.sub("/(etc|var/lib)/mosquitto", str(tmp_path), blocks(page, "conf")[0])
+    broker.configure(settings.replace("8883", f"{broker.port} 127.0.0.1"))
+    (tmp_path / "acl").write_text(blocks(page, "acl")[0])
+    certify(tmp_path, {"dia": "one", "shop": "two"})
+    url = f"mqtts://dia:one@127.0.0.1:{broker.port}?cafile={tmp_path}/server.pem"
+    context = ssl.create_default_context(cafile=tmp_path / "server.pem")
+    login = {"username": "shop", "password": "two", "tls_context": context}
+    shared = {"share": "agents", "client_id": "first"}
+    async with Agent(experiment(), sqlite) as agent:
+        with broker:
+            async with MqttBridge(agent, url, **shared), peer(broker, **login) as shop:
+                await shop.send("assignments", {"unit_id": "forged"})
+                await shop.send("requests", {"unit_id": "u"})
+                assert (await shop.hear("assignments", 1))[0]["unit_id"] == "u"
+            async with peer(broker, **login) as shop:
+                for n in range(1100):
+                    await shop.send("outcomes", {"unit_id": "u", "outcome": n, "event_id": n})
+        with broker:
+            async with peer(broker, **login) as shop, MqttBridge(agent, url, **shared):
+                assert {one["status"] for one in await shop.hear("receipts", 1100)} == {"stored"}
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+                assert anchor in [text.lower().replace(" ", "-") for text in headings], anchor
+
+
+def test_the_reference_is_whole_and_the_functions_of_the_paper_exist():
+    embedding = (ROOT / "docs/embedding.md").read_text()
+    for name in (*Experiment.model_fields, *(name for name in vars(Agent) if name[0] != "_")):
+        assert name == "experiment" or f"`{name}" in embedding, name
+    table = (ROOT / "docs/architecture.md").read_text().partition("## From the paper")[2]
+    names = re.findall(r"`(_\w+\.[\w.]+)`", table)
+    assert len(names) > 10 and all(callable(pkgutil.resolve_name(f"dia_agent.{n}")) for n in names)
