@@ -10,6 +10,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import aiomqtt
 import pytest
 
 from dia_agent import Agent, Experiment
@@ -93,7 +94,9 @@ async def test_the_mosquitto_configuration_keeps_messages_and_enforces_its_rules
     async with Agent(experiment(), sqlite) as agent:
         with broker:
             async with MqttBridge(agent, url, **shared), peer(broker, **login) as shop:
-                await shop.send("assignments", {"unit_id": "forged"})
+                with suppress(aiomqtt.MqttError):  # Some versions drop a client that is denied.
+                    async with peer(broker, **login) as forger:
+                        await forger.send("assignments", {"unit_id": "forged"})
                 await shop.send("requests", {"unit_id": "u"})
                 assert (await shop.hear("assignments", 1))[0]["unit_id"] == "u"
             async with peer(broker, **login) as shop:

@@ -83,8 +83,9 @@ class Cells:
         return values
 
     def labels(self, name: str) -> list[str | None]:
-        """Spellings that differ only in case, or that are one number, become one label."""
-        texts = [None if c is None or c != c else tidy(label(c)) for c in self._columns[name]]
+        """Spellings that differ only in case or spaces, or that are one number, become one label."""
+        cells = self._columns[name]
+        texts = [None if c is None or c != c else " ".join(tidy(label(c)).split()) for c in cells]
         counts = Counter(text for text in texts if text and text.casefold() not in _NO_LABEL)
         numbers = {text: self._number(text) for text in counts}
         numeric = all(value is not None and value.is_integer() for value in numbers.values())

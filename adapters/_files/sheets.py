@@ -37,7 +37,7 @@ def sheets(path: Path, encoding: str | None) -> list[Sheet]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted workbook: save it as plain xlsx or CSV")
     text, guessed = decode(data, path, encoding)
-    if re.match(r"\s*(\[\s*)?\{", text):
+    if re.match(r"(\s*(#|//|```).*\n)*\s*(\[\s*)?\{", text):
         return [Sheet(_json(text, path), guessed_encoding=guessed)]
     hint = re.match(r'(?i)\s*"?sep=([^\r\n"])', text)
     return [

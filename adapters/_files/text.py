@@ -18,6 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
+}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -47,8 +50,8 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, b
     except UnicodeError as error:
         if encoding:
             raise InputError(f"{path} is not {encoding} ({error}): save it as UTF-8") from None
-        # Bytes that the code page lacks stay distinct, so no two labels can merge.
-        text, guessed = data.decode("cp1252", errors="backslashreplace"), True
+        # Only the bytes that are not UTF-8 are guessed at: files get pasted together.
+        text, guessed = data.decode(errors="surrogateescape").translate(_WINDOWS), True
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} is not text: give CSV, TSV, xlsx, JSON Lines, Parquet or TOML")

@@ -70,6 +70,8 @@ SAVED = {
     "index and quotes": FRAME.to_csv(quoting=csv.QUOTE_ALL),
     "pasted twice": TEXT.replace("\nnone", f"\n{TEXT.splitlines()[0]}\nnone", 1),
     "case of a label": TEXT.replace("\nnone", "\nNone ", 3),
+    "no-break space": TEXT.replace("Paris, TX", "Paris,\u00a0TX", 1),
+    "two encodings": TEXT.encode().replace("ö".encode(), b"\xf6", 1),
     "total": TEXT + "Total,70,99999,,\n",
     "json lines": FRAME.to_json(orient="records", lines=True),
     "json array": FRAME.to_json(orient="records", indent=2),
