@@ -138,7 +138,7 @@ class Agent:
         return (await self._assign(parts, [request]))[0]
 
     async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
-        """`assign` for ids, or for dicts of its arguments. One bad entry refuses them all."""
+        """`assign` for ids, or for dicts of its arguments. A malformed one refuses them all."""
         parts = self._open()
         door = parts.log.door
 
@@ -162,7 +162,7 @@ class Agent:
         return (await parts.writer.record([event]))[0]
 
     async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
-        """`record` for dicts of its arguments. One bad entry refuses them all."""
+        """`record` for dicts of its arguments. A malformed one refuses them all."""
         parts = self._open()
         return await in_commits(parts.writer.record, _checked(events, parts.log.door.event_from))
 
@@ -178,7 +178,7 @@ class Agent:
             data = await snapshot(parts.log)
             return await asyncio.to_thread(jobs.estimate_from, data, experiment, level)
         url = parts.log.database.url
-        return await parts.process.call(partial(jobs.estimate, url, experiment, level))
+        return await parts.process.share(level, partial(jobs.estimate, url, experiment, level))
 
     async def status(self) -> Status:
         """Counts and state. With a `target_precision` it also estimates, which takes longer."""

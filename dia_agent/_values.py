@@ -32,7 +32,7 @@ def clean_text(value: object, what: str, longest: int) -> str:
         )
     if _UNSTORABLE.search(value):
         raise InputError(f"{what} {shown(value)} holds a NUL or a lone surrogate: remove it")
-    return str(value)
+    return str.__str__(value)  # The text itself, also of a member of an enum.
 
 
 def clean_id(value: object, what: str) -> str:
@@ -42,7 +42,7 @@ def clean_id(value: object, what: str) -> str:
             raise InputError(f"{what} is {shown(value)}: give text, an integer or a UUID")
         if isinstance(value, Integral) and abs(int(value)) >= 10**_limits.ID_LENGTH:
             raise InputError(f"{what} has over {_limits.ID_LENGTH} digits: shorten or hash it")
-        value = str(value)
+        value = str(int(value) if isinstance(value, Integral) else value)
     return clean_text(value, what, _limits.ID_LENGTH)
 
 
@@ -96,9 +96,9 @@ def label(value: object) -> str:
     """The name of a category: 1, 1.0 and "1" are one, and so are True and "true"."""
     if isinstance(value, bool | np.bool_):
         return "true" if value else "false"
-    if isinstance(value, float | np.floating) and value.is_integer():
+    if isinstance(value, int) or (isinstance(value, float | np.floating) and value.is_integer()):
         return str(int(value))
-    return str(value)
+    return str.__str__(value) if isinstance(value, str) else str(value)
 
 
 def clean_covariates(values: object, kinds: Kinds) -> Values:

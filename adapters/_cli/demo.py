@@ -19,6 +19,9 @@ from typing import Any
 import numpy as np
 
 from dia_agent import Agent, BrokerError, worlds
+from dia_agent._log.database import Database
+from dia_agent._log.definitions import stored_names
+from dia_agent._log.migrate import migrate
 from dia_agent._stats.estimate import number
 
 from ..mqtt import MqttBridge
@@ -70,19 +73,14 @@ async def run_demo(
 
 async def _fresh_agent(world: worlds.World, database: str, seed: int) -> Agent:
     """An agent for a name that no earlier demo in this database has used."""
-    from dia_agent._log.database import Database
-    from dia_agent._log.migrate import migrate
-
     log = Database(database, timeout=10)
     try:
         await log.persist(lambda: migrate(log, create=True))
-        rows = await log.persist(
-            lambda: log.attempt(lambda tx: tx.run("SELECT name FROM dia__experiments"), write=False)
-        )
+        taken = await log.persist(lambda: log.attempt(stored_names, write=False))
     finally:
         await log.close()
     names = ("demo" if index == 1 else f"demo-{index}" for index in count(1))
-    name = next(name for name in names if name not in {row[0] for row in rows})
+    name = next(name for name in names if name not in taken)
     return Agent(world.experiment(name=name, seed=seed), database, worker=False)
 
 

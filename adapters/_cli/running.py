@@ -16,6 +16,9 @@ from .terminal import new_file, show
 Amend = Annotated[
     bool, typer.Option("--amend", help="Accept a changed budget, batch size or other setting.")
 ]
+WorkerTimeout = Annotated[
+    float, typer.Option(envvar="DIA_WORKER_TIMEOUT", help="Seconds until a silent worker is ended.")
+]
 LogLevel = Annotated[str, typer.Option(envvar="DIA_LOG_LEVEL", help="debug, info or warning.")]
 
 
@@ -50,11 +53,15 @@ def serve(
     share: Annotated[
         str | None, typer.Option(envvar="DIA_SHARE", help="A group that divides the messages.")
     ] = None,
+    session_expiry: Annotated[
+        int, typer.Option(help="Seconds for which the broker keeps messages after a stop.")
+    ] = 7 * 86400,
     worker: Annotated[bool, typer.Option(envvar="DIA_WORKER", help="Re-optimize here.")] = True,
     metrics: Annotated[
         str | None,
         typer.Option(envvar="DIA_METRICS", metavar="[HOST:]PORT", help="Serve Prometheus metrics."),
     ] = None,
+    worker_timeout: WorkerTimeout = 300,
     amend: Amend = False,
     log_level: LogLevel = "info",
 ) -> None:
@@ -70,8 +77,21 @@ def serve(
         from ..mqtt import MqttBridge
         from .metrics import exporter
 
-        agent = Agent(read_experiment(experiment), database, worker=worker, amend=amend)
-        bridge = MqttBridge(agent, broker, prefix=prefix, client_id=client_id, share=share)
+        agent = Agent(
+            read_experiment(experiment),
+            database,
+            worker=worker,
+            worker_timeout=worker_timeout,
+            amend=amend,
+        )
+        bridge = MqttBridge(
+            agent,
+            broker,
+            prefix=prefix,
+            client_id=client_id,
+            share=share,
+            session_expiry=session_expiry,
+        )
         async with agent, bridge:
             await (asyncio.Future() if metrics is None else exporter(metrics, agent, bridge))
 
@@ -82,6 +102,7 @@ def worker(
     experiment: ExperimentFile,
     database: Database,
     once: Annotated[bool, typer.Option("--once", help="Re-optimize now, and exit.")] = False,
+    worker_timeout: WorkerTimeout = 300,
     amend: Amend = False,
     log_level: LogLevel = "info",
     as_json: Json = False,
@@ -101,7 +122,11 @@ def worker(
         from .._files.experiment_file import read_experiment
 
         async with Agent(
-            read_experiment(experiment), database, worker=not once, amend=amend
+            read_experiment(experiment),
+            database,
+            worker=not once,
+            worker_timeout=worker_timeout,
+            amend=amend,
         ) as agent:
             if not once:
                 await asyncio.Future()

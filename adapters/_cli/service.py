@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import os
 import signal
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
@@ -13,6 +14,7 @@ from dia_agent._errors import InputError
 
 from .terminal import safe
 
+_GRACE_SECONDS = 9  # Container runtimes kill after 10.
 _logger = logging.getLogger("dia_agent")
 
 
@@ -21,8 +23,13 @@ class _Formatter(logging.Formatter):
         return safe(super().format(record))
 
 
+def _abandon() -> None:
+    _logger.warning("Stopping at once; the broker will send again what was not stored")
+    os._exit(1)
+
+
 def run_service(work: Callable[[], Coroutine[Any, Any, None]], log_level: str) -> None:
-    """SIGTERM or Ctrl-C cancels `work` once, so that its contexts close in order."""
+    """SIGTERM or Ctrl-C cancels `work`, so that its contexts close in order. A second ends it."""
     level = logging.getLevelNamesMapping().get(log_level.upper())
     if level is None:
         raise InputError(f"the log level {log_level!r} is unknown: give debug, info or warning")
@@ -35,9 +42,11 @@ def run_service(work: Callable[[], Coroutine[Any, Any, None]], log_level: str) -
         task = asyncio.create_task(work())
 
         def stop() -> None:
-            if not task.cancelling():
-                _logger.info("Stopping")
-                task.cancel()
+            if task.cancelling():
+                _abandon()
+            _logger.info("Stopping")
+            task.cancel()
+            asyncio.get_running_loop().call_later(_GRACE_SECONDS, _abandon)
 
         for number in (signal.SIGTERM, signal.SIGINT):
             with suppress(NotImplementedError):  # Windows; there Ctrl-C cancels by itself.

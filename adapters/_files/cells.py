@@ -83,7 +83,7 @@ class Cells:
         return values
 
     def labels(self, name: str) -> list[str | None]:
-        """Spellings that differ only in case or spaces, or that are one number, become one label."""
+        """Spellings that differ only in case or spaces, or are one number, become one label."""
         cells = self._columns[name]
         texts = [None if c is None or c != c else " ".join(tidy(label(c)).split()) for c in cells]
         counts = Counter(text for text in texts if text and text.casefold() not in _NO_LABEL)

@@ -137,7 +137,8 @@ class MqttBridge:
                 pause = _FIRST_PAUSE
             _logger.warning(
                 "No connection to %s (%s); trying again in about %.1f s. If this repeats while "
-                "the broker is up, another bridge may have the same client id.",
+                "the broker is up, check its access rules, and that no other bridge has the "
+                "same client id.",
                 self._broker.name,
                 error,
                 pause,

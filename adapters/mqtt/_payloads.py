@@ -23,9 +23,7 @@ def parse(payload: bytes, size: int, check: Callable[[object], T]) -> list[T | R
     try:
         document = _document(payload, size)
     except InputError as error:
-        return [
-            Reject(None, None, str(error), _storable(payload.decode(errors="backslashreplace")))
-        ]
+        return [unreadable(payload, str(error))]
     entries: list[T | Reject] = []
     for fields in document if isinstance(document, list) else [document]:
         try:
@@ -33,6 +31,10 @@ def parse(payload: bytes, size: int, check: Callable[[object], T]) -> list[T | R
         except InputError as error:
             entries.append(reject(fields, error))
     return entries
+
+
+def unreadable(payload: bytes, reason: str) -> Reject:
+    return Reject(None, None, reason, _storable(payload.decode(errors="backslashreplace")))
 
 
 def reject(fields: object, error: InputError) -> Reject:

@@ -1,7 +1,8 @@
 """One connection to the broker, with acknowledgements under our control.
 
-aiomqtt acknowledges a message as soon as it is in memory, and has no public way to wait. The paho
-client inside it has, so this file, and no other, reaches for it.
+aiomqtt acknowledges a message as soon as it is in memory, and has no public way to wait. It also
+hides a broker's refusal of a publication. The paho client inside it does neither, so this file, and
+no other, reaches for it.
 """
 
 from __future__ import annotations
@@ -48,6 +49,8 @@ class Session:
         self._waiting_bytes = self._dropped = 0
         self._arrived = asyncio.Event()
         self._finishing = False
+        self._unanswered: dict[int, asyncio.Future[Any]] = {}
+        self._refused: set[str] = set()
         persistence: dict[str, Any] = {"clean_session": not expiry}
         if broker.version_5:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
@@ -66,10 +69,9 @@ class Session:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             **persistence,
         )
-        self.client.pending_calls_threshold = 10**9
         self._paho = self.client._client
         self._paho.manual_ack_set(True)
-        self._paho.on_message = self._on_message
+        self._paho.on_message, self._paho.on_publish = self._on_message, self._on_publish
 
     async def subscribe(self, topic: str) -> None:
         if self._broker.version_5:
@@ -86,10 +88,22 @@ class Session:
                 "allow it in the broker's access rules"
             )
 
-    async def publish(self, topic: str, payload: object, *, retain: bool = False) -> None:
-        """Returns once the broker has it."""
+    async def publish(self, topic: str, payload: object, *, retain: bool = False) -> bool:
+        """Waits for the broker's answer. False if it refused, which only MQTT 5 can tell."""
         text = json.dumps(payload, allow_nan=False, separators=(",", ":"))
-        await self.client.publish(topic, text, qos=1, retain=retain, timeout=30)
+        sent = self._paho.publish(topic, text, qos=1, retain=retain)
+        if sent.rc:
+            raise aiomqtt.MqttCodeError(sent.rc, "Could not publish")
+        answer = self._unanswered[sent.mid] = asyncio.get_running_loop().create_future()
+        try:
+            async with asyncio.timeout(60):
+                reason = await answer
+        except TimeoutError:
+            raise aiomqtt.MqttError(f"No answer to a message on {topic}") from None
+        if reason.is_failure and topic not in self._refused:
+            self._refused.add(topic)
+            _logger.error("The broker refuses messages on %s (%s): mend its rules", topic, reason)
+        return not reason.is_failure
 
     async def receive(self) -> list[Message]:
         """What has arrived, up to about one payload limit. Empty only after `finish`."""
@@ -116,6 +130,10 @@ class Session:
     async def until_dropped(self) -> None:
         """Raises when the connection ends. No message comes this way."""
         await anext(self.client.messages)
+
+    def _on_publish(self, _client: object, _data: object, mid: int, reason: Any, _: object) -> None:
+        if (answer := self._unanswered.pop(mid, None)) and not answer.done():
+            answer.set_result(reason)
 
     def _on_message(self, _client: object, _data: object, message: Any) -> None:
         if self._finishing:

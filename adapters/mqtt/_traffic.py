@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from dia_agent._agent import Parts, in_commits
-from dia_agent._errors import InputError, LogUnavailableError
+from dia_agent._errors import InputError, LogUnavailableError, shown
 from dia_agent._log import assignments, leases, policies
 from dia_agent._log.drivers import Transaction
 from dia_agent._log.state import State
@@ -63,11 +63,15 @@ class Traffic:
         requests: list[Request] = []
         events: list[Event | Reject] = []
         for topic, payload, size, *_ in messages:
-            if topic.endswith("/requests"):
-                for entry in _payloads.parse(payload, size, door.request_from):
-                    (events if isinstance(entry, Reject) else requests).append(entry)  # type: ignore[arg-type]
-            else:
+            if topic == f"{self._root}/requests":
+                entries = _payloads.parse(payload, size, door.request_from)
+                requests += [entry for entry in entries if isinstance(entry, Request)]
+                events += [entry for entry in entries if isinstance(entry, Reject)]
+            elif topic == f"{self._root}/outcomes":
                 events += _payloads.parse(payload, size, door.event_from)
+            else:  # The session has kept a subscription from another use of its client id.
+                reason = f"it came on {shown(topic)}: give each experiment a client id of its own"
+                events.append(_payloads.unreadable(payload, reason))
         given = []
         answers = await in_commits(partial(_patiently, self._writer.assign), requests)
         for request, answer in zip(requests, answers, strict=True):
@@ -82,8 +86,7 @@ class Traffic:
         self, messages: list[Message], given: list[Assignment], receipts: list[Receipt]
     ) -> None:
         """Acknowledge last: if this process dies sooner, the broker sends the messages again."""
-        await self._publish_assignments(given)
-        if len(self._answered) < _MOST_ANSWERED:
+        if await self._publish_assignments(given) and len(self._answered) < _MOST_ANSWERED:
             self._answered.update(one.unit_id for one in given if one.enrolled)
         await asyncio.gather(
             *(
@@ -111,7 +114,7 @@ class Traffic:
                 await asyncio.sleep(_POLL_SECONDS)
 
     async def _announce_some(self) -> float:
-        """The cursor afterwards; infinite if another bridge is announcing."""
+        """The cursor afterwards; infinite if this bridge cannot announce now."""
         log = self._log
         cursor = await _patiently(log.write, lambda tx, s: leases.acquire(tx, s, *self._lease))
         if cursor is None:
@@ -119,14 +122,21 @@ class Traffic:
         given, last = await _patiently(
             log.read, lambda tx, s: assignments.assigned_after(log, tx, s, cursor, 4 * _A_MESSAGE)
         )
-        await self._publish_assignments([one for one in given if one.unit_id not in self._answered])
+        if not await self._publish_assignments(
+            [a for a in given if a.unit_id not in self._answered]
+        ):
+            await asyncio.sleep(1)  # The cursor stays, so they go out once the broker allows it.
+            return float("inf")
         await _patiently(log.write, lambda tx, s: leases.renew(tx, s, *self._lease, last))
         return int(last)
 
-    async def _publish_assignments(self, given: list[Assignment]) -> None:
-        topic = f"{self._root}/assignments"
+    async def _publish_assignments(self, given: list[Assignment]) -> bool:
+        topic, accepted = f"{self._root}/assignments", []
         for part in _parts(given):
-            await asyncio.gather(*(self._session.publish(topic, _fields(one)) for one in part))
+            accepted += await asyncio.gather(
+                *(self._session.publish(topic, _fields(a)) for a in part)
+            )
+        return all(accepted)
 
     async def _position(self, tx: Transaction, state: State) -> tuple[State, int]:
         return state, await leases.progress(tx, state, self._lease[0])

@@ -16,8 +16,8 @@ from .drivers import PostgresTransaction, SqliteTransaction, Transaction
 from .engines import make_engine, parse_url
 
 T = TypeVar("T")
-# PostgreSQL's classes for bad credentials, no such database or schema, and no permission.
-_HOPELESS_STATES = ("28", "3D", "3F", "42501")
+# PostgreSQL's codes for bad credentials, no such database or schema, no permission, a bad setting.
+_HOPELESS_STATES = ("28", "3D", "3F", "42501", "42704", "22023")
 
 
 class Database:
@@ -34,6 +34,8 @@ class Database:
         )
         self.wait_until = 0.0
         """A migration in progress is no outage, so it moves this past the timeout."""
+        self.opened = False
+        """From then on every failure is an outage; before, it may be a mistake in the URL."""
         self._closed = False
         self._writing = asyncio.Lock()
         self._writer: tuple[AsyncConnection, Transaction] | None = None
@@ -102,6 +104,14 @@ class Database:
             return task.result()
         raise self.unavailable(errors[0])
 
+    async def empty_write_ahead_file(self) -> None:
+        async def checkpoint(tx: Transaction) -> None:
+            async with self._writing:
+                if (await tx.run("PRAGMA wal_checkpoint(TRUNCATE)"))[0][0]:
+                    raise BlockingIOError("the file is in use")
+
+        await self.persist(lambda: self.attempt(checkpoint, write=False))
+
     def pause_after(self, error: Exception) -> float:
         """Seconds to wait before another try. Raises if trying again cannot help."""
         cause = _cause(error)
@@ -110,9 +120,10 @@ class Database:
             or type(error).__module__.startswith("asyncpg")
         ):
             raise error
-        if getattr(cause, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT") or str(
-            getattr(cause, "sqlstate", "")
-        ).startswith(_HOPELESS_STATES):
+        if not self.opened and (
+            getattr(cause, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT")
+            or str(getattr(cause, "sqlstate", "")).startswith(_HOPELESS_STATES)
+        ):
             raise InputError(
                 f"the log at {self.name} cannot be used ({cause}): check the URL and its rights"
             ) from None

@@ -42,9 +42,13 @@ async def register(tx: Transaction, experiment: Experiment, *, amend: bool) -> t
     return experiment_id, salt
 
 
+async def stored_names(tx: Transaction) -> list[str]:
+    return sorted(row[0] for row in await tx.run("SELECT name FROM dia__experiments"))
+
+
 async def find(tx: Transaction, wanted: Experiment | str | None) -> tuple[int, str, Experiment]:
     """A stored experiment, by its definition, by its name, or as the only one."""
-    names = sorted(row[0] for row in await tx.run("SELECT name FROM dia__experiments"))
+    names = await stored_names(tx)
     name = wanted.name if isinstance(wanted, Experiment) else wanted
     if name is None and len(names) != 1:
         raise InputError(f"the log holds the experiments {shown(names)}: name one")

@@ -15,6 +15,7 @@ from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 from .._errors import InputError, masked
 
 _EXAMPLES = "give sqlite:///log.db or postgresql://user:password@host/database"
+_SSL_MODES = ("disable", "allow", "prefer", "require", "verify-ca", "verify-full")
 _POSTGRES_SETTINGS = {
     "application_name": "dia-agent",
     # A frozen process must not hold the experiment's lock for long.
@@ -37,7 +38,15 @@ def parse_url(database: object) -> URL:
             raise InputError(
                 "PostgreSQL needs asyncpg: install dia-agent with the extra [postgres]"
             )
-        return url.set(drivername="postgresql+asyncpg")
+        if "@" in (url.host or ""):
+            raise InputError(f"{masked(str(database))} has an @ in its password: write it as %40")
+        query = {"sslmode" if name == "ssl" else name: value for name, value in url.query.items()}
+        query.pop("connect_timeout", None)  # The agent's own timeout applies.
+        if query.get("sslmode", "prefer") not in _SSL_MODES:
+            raise InputError(
+                f"sslmode is {query['sslmode']!r}: give one of {', '.join(_SSL_MODES)}"
+            )
+        return url.set(drivername="postgresql+asyncpg", query=query)
     if backend != "sqlite":
         raise InputError(f"{masked(str(database))} is not SQLite or PostgreSQL: {_EXAMPLES}")
     if not url.database or re.search(r":memory:|^file:", url.database):

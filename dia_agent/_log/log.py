@@ -105,4 +105,5 @@ class Log:
                     write=True,
                 )
                 self._id, self.salt = experiment_id, bytes.fromhex(salt)
+                self.database.opened = True
             return self._id

@@ -36,6 +36,12 @@ def _migrate(connection: Connection, database: Database, create: bool) -> None:
         raise InputError(f"{database.name} holds no dia-agent log: check the database URL")
     if database.read_only and revision != REVISIONS[-1]:
         raise InputError(f"{database.name} is in an older format: run `dia serve` once to upgrade")
+    if revision is None and not database.is_sqlite:
+        encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
+        if encoding not in ("UTF8", "SQL_ASCII"):
+            raise InputError(
+                f"{database.name} is in {encoding}, so some ids would not fit: use UTF8"
+            )
     if database.is_sqlite and not database.read_only:
         connection.exec_driver_sql("PRAGMA journal_mode = WAL").all()
     if revision != REVISIONS[-1]:

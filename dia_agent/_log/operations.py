@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
+import logging
 from dataclasses import replace
 from typing import Literal
 
-from .._errors import InputError
+from .._errors import InputError, LogUnavailableError
 from .._experiment import Experiment
 from .._records import Status
 from .._stats.estimate import Estimate
@@ -16,16 +17,15 @@ from .drivers import OWN, Transaction
 from .log import Log
 from .state import EVENT_COUNTERS, State, to_bits, to_mask
 
-_CLOSED = (
-    "FROM dia__assignments WHERE experiment_id = ? AND closes_at IS NOT NULL AND closes_at <= ?"
-)
+_WINDOWED = "FROM dia__assignments WHERE experiment_id = ? AND closes_at IS NOT NULL"
+_logger = logging.getLogger("dia_agent")
 
 
 async def progress(experiment: Experiment, tx: Transaction, state: State) -> int:
     """About the number of complete samples, at a cost that does not grow with the log."""
     if experiment.outcome_window is None:
         return state.completed
-    latest = f"SELECT seq {_CLOSED} ORDER BY closes_at DESC, seq DESC LIMIT 1"
+    latest = f"SELECT seq {_WINDOWED} AND closes_at <= ? ORDER BY closes_at DESC, seq DESC LIMIT 1"
     rows = await tx.run(latest, state.id, state.now)
     return int(rows[0][0]) if rows else 0
 
@@ -36,10 +36,12 @@ async def status(log: Log) -> Status:
     async def read(tx: Transaction, state: State) -> Status:
         complete = state.completed
         if experiment.outcome_window is not None:
-            select = f"SELECT count(*) {_CLOSED}"
-            select += " AND treatment IS NOT NULL" * (experiment.default_treatment is None)
-            select += " AND outcome IS NOT NULL" * (experiment.default_outcome is None)
-            complete = (await tx.run(select, state.id, state.now))[0][0]
+            # Counted by what it lacks: the open windows are few beside a long log.
+            lacking = ["closes_at > ?"]
+            lacking += ["treatment IS NULL"] * (experiment.default_treatment is None)
+            lacking += ["outcome IS NULL"] * (experiment.default_outcome is None)
+            select = f"SELECT count(*) {_WINDOWED} AND ({' OR '.join(lacking)})"
+            complete = max(state.enrolled - (await tx.run(select, state.id, state.now))[0][0], 0)
         return Status(
             experiment.name,
             state.phase,
@@ -68,20 +70,20 @@ def with_precision(status: Status, estimate: Estimate) -> Status:
 async def set_phase(
     log: Log, phase: Literal["running", "paused", "stopped"], fallback: str | None = None
 ) -> None:
-    if fallback is not None:
-        log.door.bit(fallback)
-
     async def write(_: Transaction, state: State) -> None:
         if state.phase == "stopped" and phase != "stopped":
             raise InputError("the experiment was stopped for good: start one under another name")
-        state.phase, state.fallback = (
-            phase,
-            None if phase == "running" else fallback or state.fallback,
-        )
-        if phase != "running" and not (state.fallback or log.experiment.fallback):
+        state.phase = phase
+        if phase == "running":
+            state.fallback = None
+            return
+        state.fallback = fallback or state.fallback or log.experiment.fallback
+        if state.fallback is None:
             raise InputError(
                 "new users would have no instrument: name a fallback, here or in the experiment"
             )
+        if log.door.bit(state.fallback) & to_bits(state.paused):
+            raise InputError(f"the fallback {state.fallback!r} is paused: name another")
 
     await log.write(write)
 
@@ -90,6 +92,10 @@ async def set_paused(log: Log, instrument: str, *, paused: bool) -> None:
     bit = log.door.bit(instrument)
 
     async def write(_: Transaction, state: State) -> None:
+        if paused and instrument in (state.fallback, log.experiment.fallback):
+            raise InputError(
+                f"{instrument!r} is the fallback, so users would still get it: amend the fallback"
+            )
         bits = to_bits(state.paused) | bit if paused else to_bits(state.paused) & ~bit
         if bits.bit_count() == len(log.experiment.instruments):
             raise InputError(f"{instrument!r} is the last instrument: pause the experiment instead")
@@ -125,5 +131,8 @@ async def erase(log: Log, unit_id: object) -> bool:
 
     found = await log.write(write)
     if log.database.is_sqlite:  # The write-ahead file still holds the old pages.
-        await log.read(lambda tx, _: tx.run("PRAGMA wal_checkpoint(TRUNCATE)"))
+        try:
+            await log.database.empty_write_ahead_file()
+        except LogUnavailableError:
+            _logger.warning("A reader keeps erased rows in SQLite's -wal file: erase again later")
     return found

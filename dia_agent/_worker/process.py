@@ -13,9 +13,9 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import cloudpickle
 
@@ -37,8 +37,25 @@ class WorkerProcess:
         self._busy = asyncio.Lock()
         self._idle: asyncio.TimerHandle | None = None
         self._closed = False
+        self._queued: dict[Hashable, asyncio.Task[Any]] = {}
 
-    async def call(self, job: Callable[[], T]) -> T:
+    async def share(self, key: Hashable, job: Callable[[], T]) -> T:
+        """Like `call`, but callers with one key share a job that has not started yet.
+
+        So a polling dashboard queues one job at most, and its giving up ends no process.
+        """
+        if key not in self._queued:
+            task = self._queued[key] = asyncio.create_task(self.call(job, key))
+            task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        result: T = await asyncio.shield(self._queued[key])
+        return result
+
+    async def call(self, job: Callable[[], T], key: Hashable = None) -> T:
+        async with self._busy:
+            self._queued.pop(key, None)
+            return await self._call(job)
+
+    async def _call(self, job: Callable[[], T]) -> T:
         try:
             # By value where need be, so that an estimator from a script or a notebook arrives.
             call = cloudpickle.dumps(job)
@@ -47,20 +64,19 @@ class WorkerProcess:
                 f"the estimator cannot be sent to the worker ({error}): keep only picklable "
                 "values in it"
             ) from error
-        async with self._busy:
-            process = self._started()
-            try:
-                async with asyncio.timeout(self._timeout):
-                    answer = await asyncio.to_thread(_exchange, process, call)
-            except BaseException as error:
-                self._stop()
-                if isinstance(error, TimeoutError):
-                    raise WorkerError(
-                        f"the worker gave no answer in {self._timeout:g} s and was ended: "
-                        "raise worker_timeout if its job is just large"
-                    ) from None
-                raise
-            self._idle = asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._stop)
+        process = self._started()
+        try:
+            async with asyncio.timeout(self._timeout):
+                answer = await asyncio.to_thread(_exchange, process, call)
+        except BaseException as error:
+            self._stop()
+            if isinstance(error, TimeoutError):
+                raise WorkerError(
+                    f"the worker gave no answer in {self._timeout:g} s and was ended: "
+                    "raise worker_timeout if its job is just large"
+                ) from None
+            raise
+        self._idle = asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._stop)
         result: T
         result, problem, trace = pickle.loads(answer)
         if problem is not None:

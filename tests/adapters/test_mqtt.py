@@ -1,5 +1,6 @@
 import asyncio
 import json
+import signal
 import sqlite3
 from contextlib import asynccontextmanager, closing
 
@@ -201,6 +202,38 @@ async def test_bridges_share_a_subscription(broker, database):
         async with MqttBridge(other, broker.url, share="pair", client_id="other"):
             await stored(one, 100)
         assert (await one.status()).events["duplicate"] == 0
+
+
+async def test_a_reused_client_id_does_not_mix_up_experiments(broker, sqlite):
+    async with Agent(experiment(name="old"), sqlite) as old, Agent(experiment(), sqlite) as new:
+        async with MqttBridge(old, broker.url, client_id="fixed"):
+            await new.assign("u")
+        async with (
+            peer(broker, "dia/old") as service,
+            MqttBridge(new, broker.url, client_id="fixed"),
+        ):
+            await service.send("outcomes", {"unit_id": "u", "outcome": 99})
+            (reject,) = await until(lambda: sql(sqlite, "SELECT * FROM dia_rejects"))
+        assert "dia/old/outcomes" in reject["reason"] and (await new.status()).events["stored"] == 0
+
+
+async def test_assignments_that_the_broker_denies_go_out_once_it_allows_them(
+    tmp_path, sqlite, caplog
+):
+    rules = tmp_path / "acl"
+    rules.write_text("topic read #\ntopic write dia/+/policy\n")
+    settings = f"allow_anonymous true\nmax_queued_messages 1000\nacl_file {rules}"
+    with Mosquitto(tmp_path, settings) as broker:
+        async with (
+            Agent(experiment(), sqlite) as agent,
+            peer(broker) as service,
+            MqttBridge(agent, broker.url),
+        ):
+            await agent.assign("u")
+            await until(lambda: "refuses messages on dia/trial/assignments" in caplog.text)
+            rules.write_text("topic readwrite #\n")
+            broker.process.send_signal(signal.SIGHUP)
+            assert (await service.hear("assignments", 1))[0]["unit_id"] == "u"
 
 
 async def test_two_bridges_with_one_id_are_warned_of_and_lose_nothing(broker, sqlite, caplog):

@@ -2,6 +2,7 @@ import asyncio
 import json
 import math
 import uuid
+from enum import Enum
 
 import numpy as np
 import pytest
@@ -132,6 +133,14 @@ async def test_odd_text_is_stored_as_it_is(database):
     assert [(row["unit_id"], json.loads(row["covariates"])["os"]) for row in rows] == [
         (u, u) for u in odd
     ]
+
+
+async def test_members_of_enums_are_stored_by_their_value(sqlite):
+    text, number = Enum("Text", {"IOS": "ios"}, type=str), Enum("Number", {"ONE": 1}, type=int)
+    async with Agent(experiment(covariates=KINDS), sqlite) as agent:
+        await agent.assign(number.ONE, {"os": text.IOS})
+    rows = await sql(sqlite, "SELECT unit_id, covariates FROM dia_samples")
+    assert rows == [{"unit_id": "1", "covariates": '{"os":"ios"}'}]
 
 
 async def test_the_queue_is_bounded(sqlite, monkeypatch):

@@ -56,6 +56,8 @@ def test_a_definition_is_frozen_and_takes_durations():
         ("mysql://user@127.0.0.1:1/db", "mysql://user@127.0.0.1:1/db is not"),
         ("mysql://127.0.0.1/db?password=secret", r"password=\*\*\*"),
         ("user:secret@127.0.0.1/db", "not a database URL"),
+        ("postgresql://user:my@secret@127.0.0.1/db", "write it as %40"),
+        ("postgresql://127.0.0.1/db?sslmode=requir", "sslmode is 'requir'"),
         ("log.db", "not a database URL"),
         ("mysql://user:secret@127.0.0.1/db", r"user:\*\*\*@127.0.0.1/db is not SQLite"),
         ("postgresql://user:secret@127.0.0.1:port/db", "not a database URL"),

@@ -34,6 +34,41 @@ async def test_pause_resume_and_stop_reach_every_agent(database):
     assert (status.state, status.enrolled, status.complete) == ("stopped", 2, 1)
 
 
+async def test_a_paused_instrument_is_never_the_fallback(sqlite):
+    async with Agent(experiment(fallback="none"), sqlite) as agent:
+        with pytest.raises(InputError, match="'none' is the fallback"):
+            await agent.pause_instrument("none")
+        await agent.pause_instrument("email")
+        with pytest.raises(InputError, match="'email' is paused"):
+            await agent.pause("email")
+        assert (await agent.status()).state == "running"
+
+
+async def test_an_erasure_that_a_reader_holds_up_is_reported(sqlite, caplog):
+    async with Agent(experiment(), sqlite, timeout=0.5) as agent:
+        await agent.assign("u")
+        with closing(sqlite3.connect(sqlite.removeprefix("sqlite:///"))) as reader:
+            reader.executescript("BEGIN; SELECT * FROM dia_samples")
+            assert await agent.erase("u")
+    assert "erase again later" in caplog.text
+
+
+async def test_a_login_that_is_lost_later_is_an_outage(postgres):
+    url = postgres.new_database()
+    postgres.psql(url, "CREATE ROLE app LOGIN SUPERUSER")
+    own = url.replace("dia@", "app@") + "?connect_timeout=5&ssl=disable"
+    async with Agent(
+        experiment(fallback="none"), own, timeout=1, on_unavailable="fallback"
+    ) as agent:
+        assert (await agent.assign("before")).enrolled
+        postgres.psql(url, "ALTER ROLE app NOLOGIN")
+        postgres.psql(
+            url,
+            "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = 'app'",
+        )
+        assert not (await agent.assign("after")).enrolled
+
+
 async def test_erasing_leaves_no_trace_of_the_user_and_all_of_the_others(database):
     async with Agent(experiment(), database) as agent, Agent(experiment(name="b"), database) as b:
         await agent.assign_many(["secret-id", "other"])
@@ -144,7 +179,11 @@ async def test_a_server_that_never_answers_gives_a_bounded_wait(caplog):
 
 async def test_places_that_cannot_hold_a_log_are_named(tmp_path, postgres):
     (tmp_path / "notes.txt").write_text("not a database\n" * 99)
+    latin = "CREATE DATABASE latin ENCODING LATIN1 LOCALE 'C' TEMPLATE template0"
+    postgres.psql(postgres.url("postgres"), latin)
     for url, message in (
+        (postgres.url("latin"), "is in LATIN1"),
+        (postgres.url("postgres?colour=red"), "unrecognized configuration parameter"),
         (f"sqlite:///{tmp_path}/notes.txt", "file is not a database"),
         (f"sqlite:///{tmp_path}/no/log.db", "existing folder"),
         (postgres.url("absent"), "does not exist"),

@@ -203,7 +203,9 @@ async def test_a_large_log_is_analyzed_in_the_worker_with_the_same_result(sqlite
         await feed(agent, WORLD, 0, 300)
         here = await agent.estimate(level=0.9)
         monkeypatch.setattr(_agent, "_MOST_ROWS_HERE", 100)
-        there = await agent.estimate(level=0.9)
+        polls = await asyncio.gather(*(agent.estimate(level=0.9) for _ in range(20)))
+        there = polls[0]
+        assert len(set(map(id, polls))) <= 2  # One that was running, and one that all others share.
         assert worker_process(agent) and there.to_dict() == here.to_dict()
 
 
