@@ -39,6 +39,9 @@ class Runner:
         self._pool = ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"))
         arguments.out.mkdir(parents=True, exist_ok=True)
 
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if name in (self._arguments.only or [name])]
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import tempfile
+from argparse import Namespace
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -45,9 +47,7 @@ def efficiency(case: str, search: str, seed: int) -> dict[str, Any]:
         return asyncio.run(run(f"sqlite:///{folder}/log.db"))
 
 
-def main() -> None:
-    arguments = options(__doc__, runs=8, quick=2)
-    run = Runner(arguments)
+def main(arguments: Namespace, run: Runner) -> None:
     header("world", "default", "warm start alone", "search alone", "policies from the search")
     for case in run.chosen(WORLDS + OTHER_ESTIMATORS):
         results = [
@@ -59,4 +59,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    chosen = options(__doc__, runs=8, quick=2)
+    with closing(Runner(chosen)) as runner:
+        main(chosen, runner)

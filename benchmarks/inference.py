@@ -6,6 +6,8 @@ Pass case names with "+search" (such as iv-20+search) to run the default design.
 
 from __future__ import annotations
 
+from argparse import Namespace
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -51,9 +53,7 @@ def trial(case: str, allocation: Any, seed: int) -> dict[str, Any]:
     }
 
 
-def main() -> None:
-    arguments = options(__doc__, runs=1000, quick=20)
-    run = Runner(arguments)
+def main(arguments: Namespace, run: Runner) -> None:
     names = arguments.only or list(CASES)
     header("case", "coverage", "pooled 2SLS", "sequence misses", "squared error / 2SLS's", "warned")
     for name in (name for name in names if name not in COMPARED_ONLY):
@@ -81,4 +81,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    chosen = options(__doc__, runs=1000, quick=20)
+    with closing(Runner(chosen)) as runner:
+        main(chosen, runner)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from argparse import Namespace
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -174,10 +176,9 @@ def gradient_errors(run: Runner, runs: int, path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def main() -> None:
+def main(arguments: Namespace, run: Runner) -> None:
     matplotlib.use("agg")
-    arguments = options(__doc__, runs=100, quick=2)
-    run, folder = Runner(arguments), arguments.out
+    folder = arguments.out
     if run.chosen(["errors"]):
         relative_errors(run, arguments.runs, arguments.quick, folder / "paper-errors.png")
     if run.chosen(["gradients"]):
@@ -186,4 +187,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    chosen = options(__doc__, runs=60, quick=2)
+    with closing(Runner(chosen)) as runner:
+        main(chosen, runner)
