@@ -77,6 +77,10 @@ def draw(axes: Axes, x: Any, pair: tuple[Any, Any], label: str, **style: Any) ->
 
 def label(axes: Axes, title: str, x: str, y: str, **settings: Any) -> None:
     axes.set(title=title, xlabel=x, ylabel=y, **settings)
+    if settings.get("xscale") == "log":
+        places = sorted({place for line in axes.containers for place in line[0].get_xdata()})
+        axes.set_xticks(places, [f"{place:g}" for place in places])
+        axes.set_xticks([], minor=True)
     axes.legend(fontsize=8, frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
 

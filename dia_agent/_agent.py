@@ -135,7 +135,11 @@ class Agent:
         """The user's instrument, once it is committed. A user keeps the first one for good."""
         parts = self._open()
         request = parts.log.door.request(unit_id, covariates, eligible)
-        return (await self._assign(parts, [request]))[0]
+        try:
+            (answer,) = await parts.writer.assign((request,))
+        except LogUnavailableError as error:
+            (answer,) = self._fallbacks([request], error)
+        return _or_raise(answer)
 
     async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
         """`assign` for ids, or for dicts of its arguments. A malformed one refuses them all."""
@@ -145,7 +149,13 @@ class Agent:
         def request(user: object) -> Request:
             return door.request_from(user) if isinstance(user, Mapping) else door.request(user)
 
-        return await in_commits(partial(self._assign, parts), _checked(users, request))
+        async def store(requests: Sequence[Request]) -> list[Assignment | InputError]:
+            try:
+                return await parts.writer.assign(requests)
+            except LogUnavailableError as error:
+                return self._fallbacks(requests, error)
+
+        return [*map(_or_raise, await in_commits(store, _checked(users, request)))]
 
     async def record(
         self,
@@ -228,21 +238,20 @@ class Agent:
             )
         return parts
 
-    async def _assign(self, parts: Parts, requests: Sequence[Request]) -> list[Assignment]:
-        try:
-            answers = await parts.writer.assign(requests)
-        except LogUnavailableError as error:
-            if not self._falls_back:
-                raise
-            _logger.warning("Giving the fallback instrument: %s", error)
-            experiment, why = self._experiment, "the log is unavailable"
-            answers = [not_enrolled(experiment, one, experiment.fallback, why) for one in requests]
-        given = []
-        for answer in answers:
-            if isinstance(answer, InputError):
-                raise answer
-            given.append(answer)
-        return given
+    def _fallbacks(
+        self, requests: Sequence[Request], error: LogUnavailableError
+    ) -> list[Assignment | InputError]:
+        if not self._falls_back:
+            raise error
+        _logger.warning("Giving the fallback instrument: %s", error)
+        experiment, why = self._experiment, "the log is unavailable"
+        return [not_enrolled(experiment, one, experiment.fallback, why) for one in requests]
+
+
+def _or_raise(answer: Assignment | InputError) -> Assignment:
+    if isinstance(answer, InputError):
+        raise answer
+    return answer
 
 
 async def _close(parts: Parts) -> None:

@@ -116,8 +116,17 @@ def clean_covariates(values: object, kinds: Kinds) -> Values:
             )
         if value is None:
             continue
+        kind = kinds[name]
+        # The usual values skip the slower checks below.
+        if kind == "number":
+            if type(value) in (float, int) and abs(value) <= _limits.MAGNITUDE:
+                clean[name] = float(value)
+                continue
+        elif type(value) is str and value in kind:
+            clean[name] = value
+            continue
         what = f"covariate {name!r}"
-        if kinds[name] == "number":
+        if kind == "number":
             clean[name] = clean_number(value, what)
         elif isinstance(value, str):
             if value.strip():
