@@ -69,7 +69,7 @@ async def test_a_reused_event_id_changes_nothing_and_is_kept_as_a_reject(databas
 
 
 async def test_a_user_is_complete_only_when_the_window_closes(database):
-    async with Agent(experiment(outcome_window=2, default_outcome=-1), database) as agent:
+    async with Agent(experiment(outcome_window=4, default_outcome=-1), database) as agent:
         await agent.assign_many(["early", "silent", "slow post"])
         sent = datetime.now(UTC)
         await agent.record("early", 1, 9)

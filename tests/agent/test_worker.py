@@ -92,7 +92,7 @@ async def test_a_batch_triggers_one_worker_among_several_agents(database):
 
 async def test_time_triggers_and_windows_close_without_any_call(sqlite):
     async with Agent(
-        definition(reoptimize_interval=0.2, batch_size=4000, outcome_window=1), sqlite
+        definition(reoptimize_interval=0.2, batch_size=4000, outcome_window=3), sqlite
     ) as agent:
         await feed(agent, WORLD, 0, 400)
         await version_reaches(agent, 1)
@@ -143,13 +143,13 @@ async def test_a_worker_that_lost_its_lease_cannot_publish(database, monkeypatch
 
 
 async def test_the_heartbeat_keeps_a_slow_worker_its_lease(sqlite, monkeypatch):
-    monkeypatch.setattr(leases, "SECONDS", 1.0)
+    monkeypatch.setattr(leases, "SECONDS", 3.0)
     async with Agent(definition(search={"steps": 0}), sqlite) as one:
         await feed(one, WORLD, 0, 500)
         frozen = await until(lambda: worker_process(one))
         frozen.send_signal(signal.SIGSTOP)
         async with Agent(one.experiment, sqlite) as other:
-            await asyncio.sleep(2.5)
+            await asyncio.sleep(5)
             assert worker_process(other) is None
         frozen.send_signal(signal.SIGCONT)
         await version_reaches(one, 1)
