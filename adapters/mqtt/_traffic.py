@@ -106,19 +106,19 @@ class Traffic:
                 summary = await _patiently(self._log.read, self._summary)
                 await self._session.publish(f"{self._root}/policy", summary, retain=True)
                 published = news
-            behind = cursor < state.last_seq and await self._announce_some() < state.last_seq
+            behind = cursor < state.last_seq and await self._announce_some(state.last_seq)
             if not behind:
                 self._answered.clear()
                 if finishing:
                     return
                 await asyncio.sleep(_POLL_SECONDS)
 
-    async def _announce_some(self) -> float:
-        """The cursor afterwards; infinite if this bridge cannot announce now."""
+    async def _announce_some(self, goal: int) -> bool:
+        """Whether this bridge should go on at once, as its cursor is still short of `goal`."""
         log = self._log
         cursor = await _patiently(log.write, lambda tx, s: leases.acquire(tx, s, *self._lease))
         if cursor is None:
-            return float("inf")
+            return False
         given, last = await _patiently(
             log.read, lambda tx, s: assignments.assigned_after(log, tx, s, cursor, 4 * _A_MESSAGE)
         )
@@ -126,9 +126,9 @@ class Traffic:
             [a for a in given if a.unit_id not in self._answered]
         ):
             await asyncio.sleep(1)  # The cursor stays, so they go out once the broker allows it.
-            return float("inf")
+            return False
         await _patiently(log.write, lambda tx, s: leases.renew(tx, s, *self._lease, last))
-        return int(last)
+        return bool(last < goal)
 
     async def _publish_assignments(self, given: list[Assignment]) -> bool:
         topic, accepted = f"{self._root}/assignments", []

@@ -100,7 +100,7 @@ async def _enrol(
 
 
 def _by_name(names: list[str], chances: Array) -> list[dict[str, float]]:
-    if (chances == chances[0]).all():  # Without covariates; copying is ten times as fast.
+    if (chances == chances[0]).all():  # Without covariates; copying is faster.
         first = dict(zip(names, chances[0].tolist(), strict=True))
         return [first.copy() for _ in range(len(chances))]
     return [*map(dict, map(zip, repeat(names), chances.tolist()))]

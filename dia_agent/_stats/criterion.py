@@ -8,6 +8,7 @@ draws of the uptake, so that a policy gains little by betting on noise.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,18 +30,17 @@ class Criterion:
     treatments: Array | None
     """Those of the population for a prediction target; None when the effect is the target."""
 
-    def information(self, chances: Array) -> Array:
-        """(draws,) in all, by the end of the budget."""
-        past, future = (
-            typical(information(table, self.uptakes, self.variance), varies=self.varies)
-            for table in (self.past, chances)
-        )
-        total: Array = self.enrolled * past + self.remaining * future + 1e-300
-        return total
+    def _per_user(self, chances: Array) -> Array:
+        """(draws,) information."""
+        return typical(information(chances, self.uptakes, self.variance), varies=self.varies)
+
+    @cached_property
+    def _so_far(self) -> Array:
+        return self.enrolled * self._per_user(self.past)
 
     def errors(self, chances: Array) -> Array:
         """(draws,) mean squared errors."""
-        error = 1 / self.information(chances)
+        error: Array = 1 / (self._so_far + self.remaining * self._per_user(chances) + 1e-300)
         if self.treatments is None:
             return error
         # A prediction errs by the mean outcome's error, and by the effect's error times the

@@ -45,8 +45,6 @@ class Problem:
     """What the search needs."""
 
     experiment: Experiment
-    samples: Samples
-    """The complete samples that the models were fitted on."""
     features: Features
     nuisance: Nuisance
     history: History
@@ -107,7 +105,7 @@ def redesign(
         from .._search.search import search  # Loads torch.
 
         problem = Problem(
-            experiment, samples, features, nuisance, history, everyone, serving.active, population
+            experiment, features, nuisance, history, everyone, serving.active, population
         )
         found = search(problem, policy, rng)
         if found.is_finite():
