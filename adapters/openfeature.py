@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -18,8 +19,7 @@ from openfeature.flag_evaluation import FlagResolutionDetails, Reason
 from openfeature.provider import AbstractProvider, Metadata
 from openfeature.track import TrackingEventDetails
 
-from dia_agent._errors import DiaError, InputError, shown
-from dia_agent._sync import SyncAgent
+from dia_agent import DiaError, InputError, SyncAgent
 
 __all__ = ["DiaProvider"]
 
@@ -41,7 +41,9 @@ class DiaProvider(AbstractProvider):
     ) -> None:
         super().__init__()
         if not isinstance(agent, SyncAgent):
-            raise InputError(f"agent is {shown(agent)}: the provider blocks, so give a SyncAgent")
+            raise InputError(
+                f"agent is {reprlib.repr(agent)}: the provider blocks, so give a SyncAgent"
+            )
         if treatment_event == outcome_event:
             raise InputError(f"both events are named {outcome_event!r}: give each its own name")
         self._agent = agent
@@ -104,7 +106,7 @@ class DiaProvider(AbstractProvider):
 
     def _check_key(self, flag_key: str) -> None:
         if flag_key != (name := self._agent.experiment.name):
-            raise FlagNotFoundError(f"the only flag here is {name!r}, not {shown(flag_key)}")
+            raise FlagNotFoundError(f"the only flag here is {name!r}, not {reprlib.repr(flag_key)}")
 
     def _not_a_string(
         self,

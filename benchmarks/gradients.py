@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from dia_agent import worlds
-from dia_agent._search.closed_form import ClosedForm
-from dia_agent._search.gradients import errors_and_baselines, proxy_error
-from dia_agent._search.sampling import importance_sample, rejection_sample
+from dia_agent._design.search.closed_form import ClosedForm
+from dia_agent._design.search.gradients import errors_and_baselines, proxy_error
+from dia_agent._design.search.sampling import importance_sample, rejection_sample
 
 SIZES = (50, 100, 200, 400, 800)
 GRADIENTS = ("reinforce", "leave-one-out", "influence")

@@ -19,10 +19,10 @@ from torch import Tensor
 from torch.func import grad, jacrev
 
 from dia_agent import Agent, Batch, Estimator, analyze, simulate, worlds
-from dia_agent._search import objectives
-from dia_agent._search.black_box import fit_stages
-from dia_agent._search.gradients import Fit
-from dia_agent._stats.linear_columns import LinearColumns
+from dia_agent._design.search import objectives
+from dia_agent._design.search.gradients import Fit
+from dia_agent._models.estimators.fitted import fit_stages
+from dia_agent._models.linear_columns import LinearColumns
 from dia_agent._worker import jobs
 from tests.helpers import feed, probability_columns
 
@@ -94,7 +94,7 @@ async def reoptimization(world: worlds.World, estimator: str, url: str) -> float
 def plain_reoptimization(world: worlds.World, estimator: str, url: str) -> float:
     """The 12 steps of 8 subsamples that the black-box search takes, done the plain way."""
     experiment = world.experiment(estimator=estimator, seed=0, search={"shared_first_stage": False})
-    covariates = asyncio.run(jobs._read(url, experiment))[0].everyone.covariates
+    covariates = asyncio.run(jobs._read(url, experiment))[0].enrolled.covariates
     plain = partial(PlainBlackBox, LinearColumns.fit(covariates).names)
     with mock.patch.object(objectives, "BlackBox", plain):
         return seconds(lambda: jobs.reoptimize(url, experiment))

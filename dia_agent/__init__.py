@@ -9,16 +9,22 @@ if _TYPE_CHECKING:
     from ._errors import BrokerError, DiaError, InputError, LogUnavailableError, WorkerError
     from ._estimator import Batch, Estimator
     from ._experiment import Experiment
+    from ._files.study import DataFile
+    from ._inference.estimate import Estimate
+    from ._plan import plan
+    from ._reader import Reader
     from ._records import Assignment, PolicyRecord, Receipt, Status
     from ._simulate import simulate
-    from ._stats.estimate import Estimate
     from ._sync import SyncAgent
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Agent",
     "Assignment",
     "Batch",
     "BrokerError",
+    "DataFile",
     "DiaError",
     "Estimate",
     "Estimator",
@@ -26,11 +32,13 @@ __all__ = [
     "InputError",
     "LogUnavailableError",
     "PolicyRecord",
+    "Reader",
     "Receipt",
     "Status",
     "SyncAgent",
     "WorkerError",
     "analyze",
+    "plan",
     "simulate",
 ]
 
@@ -41,9 +49,12 @@ _HOMES = {
     "_errors": ("BrokerError", "DiaError", "InputError", "LogUnavailableError", "WorkerError"),
     "_estimator": ("Batch", "Estimator"),
     "_experiment": ("Experiment",),
+    "_files.study": ("DataFile",),
+    "_inference.estimate": ("Estimate",),
+    "_plan": ("plan",),
+    "_reader": ("Reader",),
     "_records": ("Assignment", "PolicyRecord", "Receipt", "Status"),
     "_simulate": ("simulate",),
-    "_stats.estimate": ("Estimate",),
     "_sync": ("SyncAgent",),
 }
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import os
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -14,23 +14,23 @@ from uuid import UUID
 
 from ._errors import DiaError, InputError, LogUnavailableError, shown
 from ._experiment import Experiment
+from ._inference.estimate import Estimate
 from ._log import operations, policies
 from ._log.assignments import not_enrolled
 from ._log.database import Database
 from ._log.engines import parse_url
 from ._log.log import Log
-from ._log.reader import snapshot
-from ._log.writer import ITEMS_A_COMMIT, Writer
+from ._log.snapshot import snapshot
+from ._log.status import read_status, with_precision
+from ._log.writer import Writer, in_commits
 from ._records import Assignment, PolicyRecord, Receipt, Status
 from ._requests import Request
-from ._stats.estimate import Estimate
 from ._values import check_level, check_positive
 from ._worker import jobs
 from ._worker.process import WorkerProcess
 from ._worker.scheduler import Scheduler
 
 T = TypeVar("T")
-R = TypeVar("R")
 Id = str | int | UUID
 # A larger log is analyzed in the worker's process, so that this one stays small and responsive.
 _MOST_ROWS_HERE = 20_000
@@ -39,7 +39,7 @@ _logger = logging.getLogger("dia_agent")
 
 @dataclass(frozen=True)
 class Parts:
-    """What an open agent consists of. The adapters use these too."""
+    """What an open agent consists of."""
 
     log: Log
     writer: Writer
@@ -96,7 +96,9 @@ class Agent:
             synchronous=synchronous,
         )
         self._worker_timeout = check_positive(worker_timeout, "worker_timeout")
-        self._worker, self._amend, self._falls_back = worker, amend, on_unavailable == "fallback"
+        self._worker = worker
+        self._amend = amend
+        self._falls_back = on_unavailable == "fallback"
         self._parts: Parts | None = None
 
     @property
@@ -117,7 +119,14 @@ class Agent:
         process = WorkerProcess(self._worker_timeout)
         scheduler = Scheduler(log, process, automatic=self._worker)
         loop = asyncio.get_running_loop()
-        self._parts = Parts(log, Writer(log), process, scheduler, loop, os.getpid())
+        self._parts = Parts(
+            log=log,
+            writer=Writer(log),
+            process=process,
+            scheduler=scheduler,
+            loop=loop,
+            pid=os.getpid(),
+        )
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -134,7 +143,7 @@ class Agent:
     ) -> Assignment:
         """The user's instrument, once it is committed. A user keeps the first one for good."""
         parts = self._open()
-        request = parts.log.door.request(unit_id, covariates, eligible)
+        request = parts.log.validator.request(unit_id, covariates, eligible)
         try:
             (answer,) = await parts.writer.assign((request,))
         except LogUnavailableError as error:
@@ -144,10 +153,14 @@ class Agent:
     async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
         """`assign` for ids, or for dicts of its arguments. A malformed one refuses them all."""
         parts = self._open()
-        door = parts.log.door
+        validator = parts.log.validator
 
         def request(user: object) -> Request:
-            return door.request_from(user) if isinstance(user, Mapping) else door.request(user)
+            return (
+                validator.request_from(user)
+                if isinstance(user, Mapping)
+                else validator.request(user)
+            )
 
         async def store(requests: Sequence[Request]) -> list[Assignment | InputError]:
             try:
@@ -155,7 +168,8 @@ class Agent:
             except LogUnavailableError as error:
                 return self._fallbacks(requests, error)
 
-        return [*map(_or_raise, await in_commits(store, _checked(users, request)))]
+        answers = await in_commits(store, _checked(users, request))
+        return [_or_raise(answer) for answer in answers]
 
     async def record(
         self,
@@ -168,13 +182,15 @@ class Agent:
     ) -> Receipt:
         """Store what a user did, or what came of it, or both. `at` is when it happened."""
         parts = self._open()
-        event = parts.log.door.event(unit_id, treatment, outcome, event_id, at)
+        event = parts.log.validator.event(unit_id, treatment, outcome, event_id, at)
         return (await parts.writer.record([event]))[0]
 
     async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
         """`record` for dicts of its arguments. A malformed one refuses them all."""
         parts = self._open()
-        return await in_commits(parts.writer.record, _checked(events, parts.log.door.event_from))
+        return await in_commits(
+            parts.writer.record, _checked(events, parts.log.validator.event_from)
+        )
 
     async def reoptimize(self) -> PolicyRecord:
         """Redesign the policy now. Returns once the result is in service, or known not to be."""
@@ -192,10 +208,10 @@ class Agent:
 
     async def status(self) -> Status:
         """Counts and state. With a `target_precision` it also estimates, which takes longer."""
-        status = await operations.status(self._open().log)
+        status = await read_status(self._open().log)
         if status.target_precision is None:
             return status
-        return operations.with_precision(status, await self.estimate())
+        return with_precision(status, await self.estimate())
 
     async def pause(self, fallback: str | None = None) -> None:
         """Enrol nobody until `resume`. New users get the fallback; events are still recorded."""
@@ -273,12 +289,3 @@ def _checked(entries: Iterable[object], check: Callable[[object], T]) -> list[T]
                 f"nothing was stored; in the entry at index {index}, {error}"
             ) from None
     return checked
-
-
-async def in_commits(
-    store: Callable[[Sequence[T]], Awaitable[list[R]]], items: Sequence[T]
-) -> list[R]:
-    results = []
-    for start in range(0, len(items), ITEMS_A_COMMIT):
-        results += await store(items[start : start + ITEMS_A_COMMIT])
-    return results

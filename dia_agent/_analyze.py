@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from . import _limits
-from ._columns import pick, to_categories, to_covariates, to_numbers
+from ._columns import by_prefix, column_names, pick, to_categories, to_covariates, to_numbers
 from ._errors import InputError, shown
 from ._estimator import Estimator
 from ._experiment import check_estimator
-from ._stats.estimate import Estimate
-from ._stats.inference import infer
-from ._stats.information import at
-from ._stats.samples import Array, Rows, Samples, chunks
+from ._files.study import DataFile, read_study
+from ._inference.estimate import Estimate
+from ._inference.infer import infer
+from ._models.information import at
+from ._models.samples import Array, Rows, Samples, chunks
 from ._values import check_level, label
 
 
@@ -27,13 +29,14 @@ def analyze(
     treatment: str,
     outcome: str,
     covariates: Sequence[str] = (),
-    probabilities: Mapping[Any, str] | None = None,
+    probabilities: Mapping[Any, str] | str | None = None,
     *,
     effect_modifiers: Sequence[str] = (),
-    estimator: str | Estimator = "2sls",
+    categorical: Sequence[str] = (),
+    estimator: str | Estimator | None = None,
     level: float = 0.95,
 ) -> Estimate:
-    """Estimate the treatment's effect from a dict of columns, or a pandas or polars frame.
+    """Estimate the treatment's effect from a file, a data frame or a dict of columns.
 
     `probabilities` maps each instrument to the column of its assignment probability. With it, rows
     must be in order of arrival, and the result is the agent's. Without it, the data are taken as
@@ -41,27 +44,45 @@ def analyze(
 
     Rows without an instrument, a treatment or an outcome are left out, and counted in `warnings`.
     """
-    covariates, effect_modifiers = (
+    covariates, effect_modifiers, categorical = (
         [names] if isinstance(names, str) else list(() if names is None else names)
-        for names in (covariates, effect_modifiers)
+        for names in (covariates, effect_modifiers, categorical)
     )
+    notes = []
+    if file := as_file(data):
+        roles = instrument, treatment, outcome
+        study = read_study(file, roles, covariates, effect_modifiers, categorical, probabilities)
+        data, probabilities, notes = study.data, study.probabilities, study.notes
+        covariates, effect_modifiers = study.covariates, study.effect_modifiers
+        estimator = estimator or study.estimator
+    elif isinstance(probabilities, str):
+        probabilities = by_prefix(column_names(data), probabilities, "the data")
+    estimator = estimator or "2sls"
     effect_modifiers = list(dict.fromkeys(effect_modifiers))
-    names = list(dict.fromkeys([*covariates, *effect_modifiers]))
+    names = list(dict.fromkeys([*covariates, *effect_modifiers, *categorical]))
     for name, uses in Counter([instrument, treatment, outcome, *names]).items():
         if uses > 1 and not (name == instrument == treatment and uses == 2):
             raise InputError(f"column {shown(name)} is given for two roles: give it one")
     check_estimator(estimator)
     level = check_level(level)
 
-    everyone, count = to_samples(data, instrument, treatment, outcome, names, probabilities)
-    result = infer(everyone, estimator, effect_modifiers, level)
-    if result.n == count:
-        return result
-    note = (
-        f"{count - result.n:,} of {count:,} rows were left out: "
-        "their instrument, treatment or outcome is missing."
+    enrolled, count = to_samples(
+        data, instrument, treatment, outcome, names, probabilities, categorical
     )
-    return replace(result, warnings=(*result.warnings, note))
+    result = infer(enrolled, estimator, effect_modifiers, level)
+    if result.n < count:
+        left_out = (
+            f"{count - result.n:,} of {count:,} rows were left out: "
+            "their instrument, treatment or outcome is missing."
+        )
+        notes = [left_out, *notes]
+    return replace(result, warnings=(*result.warnings, *notes))
+
+
+def as_file(data: object) -> DataFile | None:
+    if isinstance(data, str | os.PathLike):
+        return DataFile(data)
+    return data if isinstance(data, DataFile) else None
 
 
 def to_samples(
@@ -71,6 +92,7 @@ def to_samples(
     outcome: str,
     covariates: Sequence[str] = (),
     probabilities: Mapping[Any, str] | None = None,
+    categorical: Sequence[str] = (),
 ) -> tuple[Samples, int]:
     """The rows that have an instrument, and the number of all rows."""
     arms = to_categories(pick(data, instrument))
@@ -85,23 +107,24 @@ def to_samples(
         raise InputError(
             f"instrument {shown(name)} has no entry in probabilities: name a column for each"
         )
-    everyone = Samples(
-        instruments or ("",),
-        arms.recoded(instruments),
-        to_numbers(pick(data, treatment, count), treatment),
-        to_numbers(pick(data, outcome, count), outcome),
-        to_covariates(data, dict.fromkeys(covariates), count),
-        None,
+    kinds = {name: "category" if name in categorical else None for name in covariates}
+    enrolled = Samples(
+        instruments=instruments or ("",),
+        instrument=arms.recoded(instruments),
+        treatment=to_numbers(pick(data, treatment, count), treatment),
+        outcome=to_numbers(pick(data, outcome, count), outcome),
+        covariates=to_covariates(data, kinds, count),
+        probabilities=None,
     )
     if probabilities is not None:
         columns = {
             name: to_numbers(pick(data, name, count), name) for name in probabilities.values()
         }
-        source = _probabilities([columns[name] for name in probabilities.values()], everyone)
-        everyone = replace(everyone, probabilities=source)
+        source = _probabilities([columns[name] for name in probabilities.values()], enrolled)
+        enrolled = replace(enrolled, probabilities=source)
     if (arms.codes < 0).any():
-        everyone = everyone.take(np.flatnonzero(arms.codes >= 0))
-    return everyone, count
+        enrolled = enrolled.take(np.flatnonzero(arms.codes >= 0))
+    return enrolled, count
 
 
 def _probabilities(columns: list[Array], samples: Samples) -> Callable[[Rows], Array]:

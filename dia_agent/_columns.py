@@ -12,16 +12,33 @@ import numpy as np
 
 from . import _limits
 from ._errors import InputError, shown
-from ._stats.samples import Array, Categories, Column, Covariates
+from ._models.samples import Array, Categories, Column, Covariates
 from ._values import label
+
+
+def column_names(data: Any) -> list[Any]:
+    names = getattr(data, "columns", data.keys() if isinstance(data, Mapping) else None)
+    if names is None:
+        raise InputError(f"data is {shown(data)}: give a dict of columns, a data frame or a path")
+    return list(names)
+
+
+def by_prefix(names: Iterable[Any], prefix: str, place: object) -> dict[str, str]:
+    """The columns whose names start with the prefix in any case, by the rest of their names."""
+    found = {
+        name.lstrip()[len(prefix) :]: name
+        for name in names
+        if isinstance(name, str) and name.lstrip().casefold().startswith(prefix.casefold())
+    }
+    if not found:
+        raise InputError(f"no column of {place} starts with {prefix!r}: check probabilities")
+    return found
 
 
 def pick(data: Any, name: str, count: int | None = None) -> Any:
     """The named column, checked to have `count` rows."""
-    names = getattr(data, "columns", data.keys() if isinstance(data, Mapping) else None)
-    if names is None:
-        raise InputError(f"data is {shown(data)}: give a dict of columns, or a data frame")
-    if name not in list(names):
+    names = column_names(data)
+    if name not in names:
         raise no_such_column(name, names)
     column = data[name]
     if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
@@ -91,7 +108,7 @@ def to_column(column: Any, name: str) -> Column:
 
 
 def to_covariates(data: Any, kinds: Mapping[str, object], count: int) -> Covariates:
-    """Each kind is "number", a list of categories, or None to go by the values."""
+    """Each kind is "number", anything else for categories, or None to go by the values."""
     columns: dict[str, Column] = {}
     for name, kind in kinds.items():
         column = pick(data, name, count)

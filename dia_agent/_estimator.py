@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+from ._errors import InputError
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -48,3 +50,15 @@ class Estimator(ABC):
     @abstractmethod
     def predict(self, second: Tensor, covariates: Tensor, treatment: Tensor) -> Tensor:
         """Each row's outcome if its treatment were set to the one given."""
+
+
+class StoredEstimator(Estimator):
+    """Stands for the user's own in a definition that was read from the log, which holds no code."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            "this experiment has an estimator of your own, and the log holds no code: "
+            "open the agent with your own definition to re-optimize"
+        )
+
+    initial = first_loss = second_loss = predict = _refuse

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
 from datetime import timedelta
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -13,6 +15,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationError,
     field_serializer,
     field_validator,
     model_validator,
@@ -21,6 +24,7 @@ from pydantic import (
 from . import _limits
 from ._errors import InputError, shown
 from ._estimator import Estimator
+from ._files import experiment_file
 from ._values import clean_covariates, clean_number, clean_text
 
 ESTIMATORS = ("2sls", "logistic", "neural")
@@ -101,10 +105,26 @@ class Experiment(BaseModel):
     population: list[dict[str, Any]] = Field(default=[], max_length=10_000)
     search: Search = Search()
 
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> Self:
+        """Read an experiment file. A bad one raises `InputError`, which names every problem."""
+        path = Path(path)
+        try:
+            return cls.model_validate(experiment_file.read_fields(path))
+        except ValidationError as error:
+            known = [*cls.model_fields, *Search.model_fields]
+            raise experiment_file.explained(error, path, known) from None
+
     @field_validator("name")
     @classmethod
     def _name_is_one_topic_level(cls, name: str) -> str:
-        return check_name(name)
+        if not re.fullmatch(rf"\w[\w.-]{{0,{_limits.NAME_LENGTH - 1}}}", name):
+            raise ValueError(
+                f"the name {shown(name)} cannot be in an MQTT topic: use 1 to "
+                f"{_limits.NAME_LENGTH} letters, digits, '_', '-' or '.', and do not start with "
+                "'-' or '.'"
+            )
+        return name
 
     @field_validator("instruments")
     @classmethod
@@ -174,15 +194,6 @@ class Experiment(BaseModel):
             clean_number(point["treatment"], "a treatment in population")
             clean_covariates(point.get("covariates"), self.covariates)
         return self
-
-
-def check_name(name: str) -> str:
-    if not re.fullmatch(rf"\w[\w.-]{{0,{_limits.NAME_LENGTH - 1}}}", name):
-        raise InputError(
-            f"the name {shown(name)} cannot be in an MQTT topic: use 1 to {_limits.NAME_LENGTH} "
-            "letters, digits, '_', '-' or '.', and do not start with '-' or '.'"
-        )
-    return name
 
 
 def check_estimator(estimator: object) -> Any:

@@ -1,4 +1,4 @@
-"""Every stated limit. docs/deployment.md lists them for users."""
+"""Every stated limit but those of an MQTT payload. docs/deployment.md lists them for users."""
 
 ID_LENGTH = 256
 NAME_LENGTH = 100
@@ -6,9 +6,6 @@ INSTRUMENTS = 1_000
 COVARIATES = 100
 CATEGORIES = 1_000
 MAGNITUDE = 1e30  # Interval formulas multiply up to eight values, which must not overflow.
-PAYLOAD_BYTES = 1 << 20
-PAYLOAD_DEPTH = 8
-EVENTS_PER_MESSAGE = 10_000
 HELD_EVENTS = 100_000
 KEPT_REJECTS = 100_000
 REJECT_CHARACTERS = 8_192

@@ -5,27 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ._errors import InputError
+from ._analyze import as_file, to_samples
+from ._display import Result, Rows, html_paragraphs, html_table, text_table
+from ._errors import InputError, shown
+from ._files.study import read_study
+from ._inference.intervals import normal_quantile
+from ._models.information import best_policy, information
+from ._plan_worlds import Guessed, Piloted
 from ._simulate import Allocation, simulate
-from ._stats.inference import infer
-from ._stats.information import best_policy, information
-from ._stats.intervals import normal_quantile
-from ._stats.samples import Array, Samples
-from ._stats.uptake import Uptake
-from ._values import check_positive, clean_number
-from .worlds import World
+from ._values import check_positive
 
+# A longer run is extrapolated, so that a plan takes seconds.
 _MOST_SIMULATED = 100_000
+# Of the ideal number of users: the batch sizes that are tried.
 _BATCH_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)
 # Fewer re-optimizations are easier to run, so the largest batch this close to the best is chosen.
 _NEAR_ENOUGH = 1.05
 
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(Result):
     """Users are medians over runs; None if even the longest simulation could not say."""
 
     precision: float
@@ -35,82 +38,74 @@ class Plan:
     ideal_users: int
     """With the best design known from the start, in large samples."""
     users_by_batch_size: dict[int, int | None]
+    notes: tuple[str, ...] = ()
+    """What was assumed, and how much of a pilot was used."""
 
+    def rows(self) -> Rows:
+        """The users that each design needs, as flat dicts."""
+        designs = {
+            "uniform split": self.uniform_users,
+            **{f"adaptive, batches of {n:,}": need for n, need in self.users_by_batch_size.items()},
+            "ideal, if all were known": self.ideal_users,
+        }
+        return Rows({"design": design, "users": users} for design, users in designs.items())
 
-class Guessed(World):
-    """Each instrument's uptake rate, and normal noise."""
+    def __str__(self) -> str:
+        return f"{self._title()}\n{text_table(self._cells())}\n{self._advice()}"
 
-    def __init__(self, uptake: Mapping[str, float], outcome_sd: float) -> None:
-        for name, rate in uptake.items():
-            if not 0 <= clean_number(rate, f"the uptake of {name!r}") <= 1:
-                raise InputError(f"the uptake of {name!r} is {rate}: give a share from 0 to 1")
-        self.instruments = list(uptake)
-        self._uptake = np.array(list(uptake.values()), float)
-        self._variance = np.full(len(uptake), check_positive(outcome_sd, "the outcome's sd") ** 2)
+    def _repr_html_(self) -> str:
+        title, advice = html_paragraphs([self._title()]), html_paragraphs([self._advice()])
+        return f"<div>{title}{html_table(self._cells())}{advice}</div>"
 
-    def respond(
-        self, users: Mapping[str, Array], instrument: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        treatment = 1.0 * (rng.random(len(instrument)) < self._uptake[instrument])
-        return treatment, rng.normal(0, np.sqrt(self._variance[instrument]))
+    def _title(self) -> str:
+        return f"For a 95% interval of ±{self.precision:g}:"
 
-    def effect(self, users: Mapping[str, Array]) -> float:
-        return 0.0  # The width of the interval does not depend on it.
+    def _cells(self) -> list[tuple[str, str]]:
+        cells = [("design", "users")]
+        for row in self.rows():
+            users = "too many to simulate" if row["users"] is None else f"{row['users']:,}"
+            cells.append((row["design"], users))
+        return cells
 
-    def moments(self, users: Mapping[str, Array]) -> tuple[Array, Array]:
-        return self._uptake[None], self._variance[None]
-
-
-class Piloted(Guessed):
-    """A pilot's residuals, drawn again. Its uptake is shrunk, or chance would pass for strength."""
-
-    def __init__(self, pilot: Samples) -> None:
-        pilot = pilot.complete()
-        z, width = pilot.instrument, len(pilot.instruments)
-        counts, result = np.bincount(z, minlength=width), infer(pilot)
-        if counts.min() < 5 or not math.isfinite(result.interval[0]):
-            why = " ".join(result.warnings) or "An instrument has fewer than 5 complete rows."
-            raise InputError(f"the pilot cannot guide a plan; guess with --uptake instead. {why}")
-        self.instruments = pilot.instruments
-        self.treatment = "binary" if np.isin(pilot.treatment, (0, 1)).all() else "continuous"
-        ones = np.ones((len(z), 1))
-        # A pilot's file may be sorted by nudge, which must not be taken for a drift.
-        order = np.random.default_rng(0).permutation(len(z))
-        fit = Uptake.fit(ones, np.zeros(1, int), z[order], pilot.treatment[order], width)
-        self._uptake = fit.mean(ones)[0]
-        self._dose, self._noise = (
-            (values - (np.bincount(z, values) / counts)[z])[np.argsort(z, kind="stable")]
-            for values in (pilot.treatment, pilot.outcome - result.effect * pilot.treatment)
+    def _advice(self) -> str:
+        if not self.adaptive_users:
+            return "Stronger nudges or a coarser precision would bring this within reach."
+        return (
+            f"Take batch_size = {self.batch_size} and a budget of about {self.adaptive_users}. "
+            "These are medians: half of all runs need more."
         )
-        self._counts, self._starts = counts, counts.cumsum() - counts
-        variance = np.add.reduceat(self._noise**2, self._starts) / counts
-        self._variance = variance.clip(1e-6 * variance.mean() + 1e-100)
-
-    def respond(
-        self, users: Mapping[str, Array], instrument: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        rows = self._starts[instrument] + rng.integers(self._counts[instrument])
-        if self.treatment == "binary":
-            return super().respond(users, instrument, rng)[0], self._noise[rows]
-        return self._uptake[instrument] + self._dose[rows], self._noise[rows]
 
 
 def plan(
-    world: Guessed, precision: float, runs: int, seed: int, advance: Callable[[float], None]
+    *,
+    precision: float,
+    uptake: Mapping[str, float] | None = None,
+    outcome_sd: float | None = None,
+    pilot: Any = None,
+    instrument: str = "instrument",
+    treatment: str = "treatment",
+    outcome: str = "outcome",
+    runs: int = 9,
+    seed: int = 0,
+    progress: Callable[[float], None] | None = None,
 ) -> Plan:
-    """The users for a 95% interval of ± `precision`. The design is the warm start, for speed."""
-    precision, moments = check_positive(precision, "precision"), world.moments({})
-    if len(world.instruments) < 2 or np.ptp(moments[0]) < 1e-9:
-        raise InputError("no two nudges differ in uptake, so no number of users is enough: add one")
-    wanted = (normal_quantile(0.95) / precision) ** 2
-    even = np.full(moments[0].shape, 1 / len(world.instruments))
-    uniform, ideal = (
-        wanted / float(information(chances, *moments)[0])
-        for chances in (even, best_policy(*moments))
-    )
+    """The users that the adaptive and the uniform design need for a 95% interval of ± `precision`.
+
+    Give either each nudge's guessed `uptake` and the `outcome_sd`, or a `pilot`: any data that
+    `analyze` takes, with its three columns named. `progress` is called with the share that is done.
+    """
+    precision, progress = check_positive(precision, "precision"), progress or (lambda share: None)
+    if (uptake is None) == (pilot is None):
+        raise InputError("a plan starts from guesses or from data: give --uptake or --pilot")
+    if uptake is None:
+        world, notes = _from_pilot(pilot, (instrument, treatment, outcome))
+    else:
+        world, notes = _from_guesses(uptake, outcome_sd)
+    uniform, ideal = _large_sample_users(world, precision)
 
     def users(allocation: Allocation, expected: float, batch_size: int) -> int | None:
         budget = int(np.clip(expected, 300, _MOST_SIMULATED))
+        # The warm start alone, for speed.
         experiment = world.experiment(budget=budget, batch_size=batch_size, search={"steps": 0})
         needs = []
         for run in simulate(world, experiment, allocation=allocation, runs=runs, seed=seed):
@@ -126,8 +121,46 @@ def plan(
     needs = {}
     for size in sizes:
         needs[size] = users("adaptive", 2 * max(ideal, size), size)
-        advance(len(needs) / (len(sizes) + 1))
+        progress(len(needs) / (len(sizes) + 1))
     best = min((need for need in needs.values() if need), default=math.inf)
     size = max(size for size, need in needs.items() if (need or math.inf) <= _NEAR_ENOUGH * best)
-    uniform_users = users("uniform", 1.2 * uniform, _MOST_SIMULATED)
-    return Plan(precision, uniform_users, needs[size], size, math.ceil(ideal), needs)
+    return Plan(
+        precision=precision,
+        uniform_users=users("uniform", 1.2 * uniform, _MOST_SIMULATED),
+        adaptive_users=needs[size],
+        batch_size=size,
+        ideal_users=math.ceil(ideal),
+        users_by_batch_size=needs,
+        notes=tuple(notes),
+    )
+
+
+def _from_guesses(uptake: object, outcome_sd: float | None) -> tuple[Guessed, list[str]]:
+    if not isinstance(uptake, Mapping):
+        raise InputError(f"uptake is {shown(uptake)}: give a mapping from each nudge to its rate")
+    if outcome_sd is None:
+        note = "Without the outcome's standard deviation, the precision is in standard deviations."
+        return Guessed(uptake, 1.0), [note]
+    return Guessed(uptake, outcome_sd), []
+
+
+def _from_pilot(data: Any, roles: tuple[str, str, str]) -> tuple[Guessed, list[str]]:
+    notes = []
+    if file := as_file(data):
+        study = read_study(file, roles)
+        data, notes = study.data, study.notes
+    samples, count = to_samples(data, *roles)
+    used = int(samples.is_complete().sum())
+    return Piloted(samples), [f"Using {used:,} of the pilot's {count:,} rows.", *notes]
+
+
+def _large_sample_users(world: Guessed, precision: float) -> tuple[float, float]:
+    """For the uniform split, and for the best design."""
+    uptake, variance = world.moments({})
+    if len(world.instruments) < 2 or np.ptp(uptake) < 1e-9:
+        raise InputError("no two nudges differ in uptake, so no number of users is enough: add one")
+    wanted = (normal_quantile(0.95) / precision) ** 2
+    even = np.full(uptake.shape, 1 / len(world.instruments))
+    uniform = float(information(even, uptake, variance)[0])
+    most = float(information(best_policy(uptake, variance), uptake, variance)[0])
+    return wanted / uniform, wanted / most

@@ -6,7 +6,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
+from ._display import Result, Rows, html_paragraphs, html_table, number, text_table
+
 ReceiptStatus = Literal["stored", "held", "duplicate", "conflict", "late", "refused"]
+# Instruments listed in a status: about a screen of them.
+_LISTED = 12
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +38,7 @@ class Receipt:
 
 
 @dataclass(frozen=True)
-class PolicyRecord:
+class PolicyRecord(Result):
     """A policy, or the attempt at one. Errors are estimated mean squared errors at the budget."""
 
     version: int | None
@@ -49,7 +53,7 @@ class PolicyRecord:
 
 
 @dataclass(frozen=True)
-class Status:
+class Status(Result):
     """Where an experiment stands."""
 
     name: str
@@ -70,3 +74,45 @@ class Status:
     """Half the interval's width. This and the next two are None without a target."""
     precision_reached: bool | None = None
     users_needed: int | None = None
+
+    def rows(self) -> Rows:
+        """Each instrument's share under the policy in service, as flat dicts."""
+        return Rows(
+            {"instrument": name, "share": share, "paused": name in self.paused_instruments}
+            for name, share in self.policy.mean_probabilities.items()
+        )
+
+    def __str__(self) -> str:
+        return "\n".join([*self._sentences(), text_table(self._shares())])
+
+    def _repr_html_(self) -> str:
+        table = html_table([("instrument", "share"), *self._shares()])
+        return f"<div>{html_paragraphs(self._sentences())}{table}</div>"
+
+    def _sentences(self) -> list[str]:
+        lines = [
+            f"{self.name} is {self.state}.",
+            f"Users: {self.enrolled:,} enrolled of {self.budget:,}; {self.complete:,} complete.",
+            f"Events: {', '.join(f'{count:,} {name}' for name, count in self.events.items())}.",
+        ]
+        if self.target_precision is not None:
+            verdict = "We cannot say yet how many more users it needs."
+            if self.precision_reached:
+                verdict = "It is reached."
+            elif self.users_needed:
+                verdict = f"It needs about {self.users_needed:,} more complete samples."
+            now, target = number(self.precision or 0, 3), number(self.target_precision)
+            lines.append(f"Precision: {now} now, and the target is {target}. {verdict}")
+        if self.paused_instruments:
+            lines.append(f"Paused instruments: {', '.join(map(repr, self.paused_instruments))}.")
+        if self.worker_error:
+            lines.append(f"The latest re-optimization failed: {self.worker_error}")
+        pinned = ", pinned by a rollback" if self.pinned else ""
+        return [*lines, f"Policy {self.policy.version}{pinned}: {self.policy.reason}."]
+
+    def _shares(self) -> list[tuple[str, str]]:
+        shares = sorted(self.policy.mean_probabilities.items(), key=lambda pair: -pair[1])
+        rows = [(name, f"{share:.1%}") for name, share in shares[:_LISTED]]
+        if rest := shares[_LISTED:]:
+            rows.append((f"{len(rest)} more", f"{sum(share for _, share in rest):.1%}"))
+        return rows

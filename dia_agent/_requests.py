@@ -37,7 +37,7 @@ class Reject(NamedTuple):
     payload: str
 
 
-class Door:
+class Validator:
     """Checks input against one experiment."""
 
     def __init__(self, experiment: Experiment) -> None:

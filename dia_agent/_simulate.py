@@ -12,15 +12,15 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from ._columns import to_covariates
+from ._design.redesign import Proposal, redesign
 from ._errors import InputError, shown
 from ._experiment import Experiment
-from ._stats.design import Proposal, redesign
-from ._stats.estimate import Estimate
-from ._stats.history import History, Regime
-from ._stats.inference import infer
-from ._stats.information import best_policy, information
-from ._stats.policy import Policy, draw
-from ._stats.samples import Array, Samples
+from ._inference.estimate import Estimate
+from ._inference.infer import infer
+from ._models.history import History, Regime
+from ._models.information import best_policy, information
+from ._models.policy import Policy, draw
+from ._models.samples import Array, Samples
 from .worlds import World
 
 Allocation = Literal["adaptive", "uniform", "oracle", "direct"]
@@ -92,7 +92,7 @@ def _run(
     covariates = to_covariates(users, experiment.covariates, count)
     chances = np.full((count, len(names)), 1 / len(names))
     instrument, (treatment, outcome) = np.zeros(count, int), np.zeros((2, count))
-    everyone = Samples(names, instrument, treatment, outcome, covariates, chances.__getitem__)
+    enrolled = Samples(names, instrument, treatment, outcome, covariates, chances.__getitem__)
     everything = np.ones((1, len(names)), bool)
     regimes, proposals = [Regime(Policy.uniform(len(names)), everything[0])], []
     history = History(covariates, regimes, np.zeros(count, int), everything, np.zeros(count, int))
@@ -100,7 +100,7 @@ def _run(
     for start in range(0, count, size):
         rows = slice(start, start + size)
         batch = {name: column[rows] for name, column in users.items()}
-        seen = everyone.take(np.arange(start))
+        seen = enrolled.take(np.arange(start))
         seen = replace(
             seen, outcome=np.where(np.arange(start) < start - delay, seen.outcome, np.nan)
         )
@@ -129,7 +129,7 @@ def _run(
         **{f"p_{name}": chances[:, z] for z, name in enumerate(names)},
     }
     return Run(
-        infer(everyone, experiment.estimator, experiment.effect_modifiers),
+        infer(enrolled, experiment.estimator, experiment.effect_modifiers),
         float(np.mean(world.effect(users))),
         design_efficiency(world, later, chances[size:]),
         data,

@@ -1,4 +1,4 @@
-"""Checks of single values at the door. Each returns the value in the form that is stored."""
+"""Checks of single values as they come in. Each returns the value in the form that is stored."""
 
 from __future__ import annotations
 

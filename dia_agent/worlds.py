@@ -10,7 +10,7 @@ import numpy as np
 
 from ._errors import InputError, shown
 from ._experiment import Experiment
-from ._stats.samples import Array
+from ._models.samples import Array
 
 __all__ = ["World", "civ", "iv", "misspecified", "segments", "tripadvisor", "two_arms"]
 
@@ -189,9 +189,9 @@ class _TripAdvisor(World):
         return 1.0 * treated, mean + 2 * hidden + noise
 
     def moments(self, users: _Users) -> tuple[Array, Array]:
-        pull = 0.4 * users["days_free"]
-        uptake = np.full((len(pull), len(self.instruments)), self._IDLE)
-        uptake[:, -1] = (np.logaddexp(0, pull + 5) - np.logaddexp(0, pull - 5)) / 10
+        logit = 0.4 * users["days_free"]
+        uptake = np.full((len(logit), len(self.instruments)), self._IDLE)
+        uptake[:, -1] = (np.logaddexp(0, logit + 5) - np.logaddexp(0, logit - 5)) / 10
         return uptake, 100 / 12 * (4 + uptake * 0.01**2 + (1 - uptake) * 4)
 
 

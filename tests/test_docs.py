@@ -32,6 +32,7 @@ def pages_with(language):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @pages_with("python")
 def test_python(page, tmp_path, broker):
     source = "\n".join(blocks(page, "python")).replace("mqtt://localhost", broker.url)
@@ -47,6 +48,7 @@ print("finished")
     )
 
 
+@pytest.mark.slow
 @pages_with("sh")
 def test_shell(page, tmp_path, broker):
     source = "\n".join(blocks(page, "sh")).replace("mqtt://localhost", broker.url)
@@ -66,6 +68,7 @@ def test_shell(page, tmp_path, broker):
     assert expected in (tmp_path / "output").read_text()
 
 
+@pytest.mark.slow
 async def test_sql(database):
     definition = experiment(name="membership", covariates={"os": ["ios"]}, search={"steps": 0})
     async with Agent(definition, database) as agent:
@@ -81,6 +84,7 @@ async def test_sql(database):
     assert [len(rows) for rows in results] == [3, 1, 1, 1] and results[1][0]["os"] == "ios"
 
 
+@pytest.mark.slow
 async def test_the_mosquitto_configuration_keeps_messages_and_enforces_its_rules(tmp_path, sqlite):
     page, broker = ROOT / "docs/deployment.md", Mosquitto(tmp_path)
     settings = re.sub("/(etc|var/lib)/mosquitto", str(tmp_path), blocks(page, "conf")[0])

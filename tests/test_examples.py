@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import httpx
+import pytest
 
 from .helpers import run, until
 from .services import ROOT, binary, free_port, wait_for_port
@@ -13,6 +14,7 @@ def example(name, folder):
     return run(sys.executable, ROOT / "examples" / name, cwd=folder).stdout
 
 
+@pytest.mark.slow
 def test_the_jobs_replay(tmp_path):
     binary("mosquitto", "mosquitto")
     output = example("jobs_replay.py", tmp_path)
@@ -21,18 +23,21 @@ def test_the_jobs_replay(tmp_path):
     assert abs(effect + 0.1022) < 3 * error < 0.25
 
 
+@pytest.mark.slow
 def test_the_custom_estimator(tmp_path):
     output = example("custom_estimator.py", tmp_path)
     assert abs(float(re.search(r"spend by ([\d.]+);", output)[1]) - 2) <= 0.1
     assert float(re.search(r"'banner': ([\d.e-]+)", output)[1]) < 0.05
 
 
+@pytest.mark.slow
 def test_the_dask_simulation(tmp_path):
     output = example("dask_simulation.py", tmp_path)
     uniform, adaptive = map(float, re.findall(r"standard error (.*)", output))
     assert adaptive < uniform and "The same without Dask: True" in output
 
 
+@pytest.mark.slow
 async def test_the_fastapi_backend(broker, sqlite):
     port = free_port()
     command = [sys.executable, "-m", "uvicorn", "examples.fastapi_app:app", "--port", str(port)]

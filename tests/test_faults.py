@@ -1,6 +1,9 @@
+import pytest
+
 from .faults import FaultRun
 
 
+@pytest.mark.slow
 async def test_nothing_is_lost_or_doubled_while_everything_fails(tmp_path):
     result = await FaultRun(tmp_path, events=4000, rounds=1).run(seconds=200)
     assert result["events"] == 4000

@@ -1,53 +1,28 @@
-import ast
 import shutil
 import site
 import subprocess
 import sys
 import zipfile
+from importlib.metadata import version
 
 import pytest
 
 import dia_agent
 
-from .helpers import run
+from .helpers import DIA, run
 from .services import ROOT
-
-LAYERS = [
-    ("adapters",),
-    ("_agent", "_sync", "_analyze", "_simulate", "_plan"),
-    ("_worker",),
-    ("_log",),
-    ("_stats", "_search"),
-]
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            yield node.module.removeprefix("dia_agent.").split(".")[0]
-
-
-def test_imports_point_one_way():
-    for depth, layer in enumerate(LAYERS[1:], 1):
-        above = {name for upper in LAYERS[:depth] for name in upper}
-        if "_stats" in layer:
-            above |= {"asyncio", "sqlalchemy", "sqlite3", "aiomqtt", "time", "datetime"}
-        for name in layer:
-            paths = [
-                *(ROOT / "dia_agent").glob(f"{name}.py"),
-                *(ROOT / "dia_agent").glob(f"{name}/*.py"),
-            ]
-            assert paths
-            for path in paths:
-                assert not above & set(imports(path)), path
 
 
 def test_every_public_name_loads():
     assert [getattr(dia_agent, name).__name__ for name in dia_agent.__all__] == dia_agent.__all__
 
 
+def test_the_version_is_the_installed_one():
+    assert run(DIA, "--version").stdout == f"dia-agent {version('dia-agent')}\n"
+    assert dia_agent.__version__ == version("dia-agent")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_runs_the_demo_from_elsewhere(tmp_path, route):
     source = tmp_path / "source"

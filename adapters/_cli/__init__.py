@@ -6,13 +6,14 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Annotated
 
 import typer
 
-from dia_agent._errors import DiaError, InputError
+from dia_agent import DiaError, InputError, __version__
 
 from . import analysis, operating, reading, running
-from .terminal import complain
+from .terminal import complain, say
 
 app = typer.Typer(
     help="Adaptive experiments for treatments that users can only be nudged into.",
@@ -39,6 +40,22 @@ for _panel, _commands in _PANELS.items():
         app.command(rich_help_panel=_panel)(_command)
 
 _LIST_OPTIONS = ("--covariates", "--effect-modifiers", "--categorical", "--uptake")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"dia-agent {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from dia_agent._errors import InputError
+import dia_agent
+from dia_agent import InputError
 
 from .options import Json, Level, split
-from .terminal import estimate_text, progress, say, show, table
-
-if TYPE_CHECKING:
-    from dia_agent._plan import Plan
+from .terminal import progress, say, show
 
 InstrumentColumn = Annotated[str, typer.Option(metavar="COLUMN", help="The nudge given.")]
 TreatmentColumn = Annotated[str, typer.Option(metavar="COLUMN", help="What the user did.")]
@@ -50,34 +47,19 @@ def analyze(
     as_json: Json = False,
 ) -> None:
     """Estimate the effect from a file. An export needs no options."""
-    from dia_agent import analyze as run
-
-    from .._files.study import read_study
-
-    roles = instrument, treatment, outcome
     with progress("Analyzing", known=False):
-        study = read_study(
-            file,
-            roles,
+        result = dia_agent.analyze(
+            dia_agent.DataFile(file, encoding=encoding, decimal=decimal, sheet=sheet),
+            instrument,
+            treatment,
+            outcome,
             split(covariates),
-            split(effect_modifiers),
-            split(categorical),
-            probabilities,
-            encoding=encoding,
-            decimal=decimal,
-            sheet=sheet,
-        )
-        result = run(
-            study.data,
-            *roles,
-            study.covariates,
-            study.probabilities,
-            effect_modifiers=study.effect_modifiers,
-            estimator=study.estimator,
+            probabilities or None,
+            effect_modifiers=split(effect_modifiers),
+            categorical=split(categorical),
             level=level,
         )
-    result = replace(result, warnings=(*result.warnings, *study.notes))
-    show(result, estimate_text(result), as_json=as_json)
+    show(result.to_dict(), result.summary(), as_json=as_json)
 
 
 def plan(
@@ -103,27 +85,23 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Simulate the adaptive and the uniform design, and say how many users each needs."""
-    from dia_agent import _plan
-    from dia_agent._analyze import to_samples
-
-    from .._files.study import read_study
-
-    if bool(uptake) == bool(pilot):
-        raise InputError("a plan starts from guesses or from data: give --uptake or --pilot")
-    if pilot:
-        roles = instrument, treatment, outcome
-        study = read_study(pilot, roles, encoding=encoding, decimal=decimal, sheet=sheet)
-        samples, count = to_samples(study.data, *roles)
-        used = int(samples.is_complete().sum())
-        say(" ".join([f"Using {used:,} of the pilot's {count:,} rows.", *study.notes]), sys.stderr)
-        world: _plan.Guessed = _plan.Piloted(samples)
-    else:
-        if outcome_sd is None:
-            say("Without --outcome-sd, the precision is in standard deviations.", sys.stderr)
-        world = _plan.Guessed(_rates(split(uptake)), 1.0 if outcome_sd is None else outcome_sd)
     with progress("Simulating") as done:
-        result = _plan.plan(world, precision, runs, seed, done)
-    show(result, _plan_text(result), as_json=as_json)
+        result = dia_agent.plan(
+            precision=precision,
+            uptake=_rates(split(uptake)) if uptake else None,
+            outcome_sd=outcome_sd,
+            pilot=pilot
+            and dia_agent.DataFile(pilot, encoding=encoding, decimal=decimal, sheet=sheet),
+            instrument=instrument,
+            treatment=treatment,
+            outcome=outcome,
+            runs=runs,
+            seed=seed,
+            progress=done,
+        )
+    if result.notes:
+        say(" ".join(result.notes), sys.stderr)
+    show(result.to_dict(), str(result), as_json=as_json)
 
 
 def _rates(entries: list[str]) -> dict[str, float]:
@@ -138,22 +116,3 @@ def _rates(entries: list[str]) -> dict[str, float]:
             raise InputError(f"--uptake has {entry!r}: give 0.3, 30% or email=0.3") from None
         rates[name or f"nudge {position}"] = value
     return rates
-
-
-def _plan_text(result: Plan) -> str:
-    def users(count: int | None) -> str:
-        return "too many to simulate" if count is None else f"{count:,}"
-
-    designs = [
-        ("design", "users"),
-        ("uniform split", users(result.uniform_users)),
-        *((f"adaptive, batches of {n:,}", users(k)) for n, k in result.users_by_batch_size.items()),
-        ("ideal, if all were known", users(result.ideal_users)),
-    ]
-    advice = "Stronger nudges or a coarser precision would bring this within reach."
-    if result.adaptive_users:
-        advice = (
-            f"Take batch_size = {result.batch_size} and a budget of about {result.adaptive_users}. "
-            "These are medians: half of all runs need more."
-        )
-    return f"For a 95% interval of ±{result.precision:g}:\n{table(designs)}\n{advice}"

@@ -18,16 +18,11 @@ from typing import Any
 
 import numpy as np
 
-from dia_agent import Agent, BrokerError, worlds
-from dia_agent._log.database import Database
-from dia_agent._log.definitions import stored_names
-from dia_agent._log.migrate import migrate
-from dia_agent._stats.estimate import number
+from dia_agent import Agent, BrokerError, InputError, Reader, worlds
 
 from ..mqtt import MqttBridge
 from ..mqtt._broker import Broker
 from ..mqtt._session import Session
-from .reading import write_report
 from .terminal import progress, say
 
 Send = Callable[[list[dict[str, Any]]], Awaitable[object]]
@@ -42,7 +37,8 @@ async def run_demo(
     async with AsyncExitStack() as stack:
         if database is None:
             database = f"sqlite:///{stack.enter_context(tempfile.TemporaryDirectory())}/demo.db"
-        agent = await stack.enter_async_context(await _fresh_agent(world, database, seed))
+        experiment = world.experiment(name=_unused_name(database), seed=seed)
+        agent = await stack.enter_async_context(Agent(experiment, database, worker=False))
         if broker:
             route = f"over the MQTT broker at {Broker.parse(broker).name}"
         elif importlib.util.find_spec("amqtt"):
@@ -57,31 +53,38 @@ async def run_demo(
             f"{instruments} nudges, of which two move anybody. Outcomes travel {route}.", sys.stderr
         )
         await _enrol(agent, world, send, np.random.default_rng(seed))
-        report, estimate = await write_report(agent._open().log, report, 0.95)
+        page = await asyncio.to_thread(lambda: Reader(database, experiment).report())
+    report, estimate = page.save(report), page.estimate
 
     truth, checks = world.effect({}), estimate.diagnostics
     text = (
         f"{estimate}\n\n"
-        f"Estimate {number(estimate.effect)}; the truth is {truth:g}. Outcomes travelled {route}.\n"
-        f"Gain over a uniform split: {number(checks.gain, 2)} times the information, "
-        f"so about {number(checks.users_saved, 2)} users saved.\n"
+        f"Estimate {estimate.effect:.4g}; the truth is {truth:g}. Outcomes travelled {route}.\n"
+        f"Gain over a uniform split: {checks.gain:.2g} times the information, "
+        f"so about {checks.users_saved:,.0f} users saved.\n"
         f"The report is in {report}"
     )
-    summary = {"experiment": agent.experiment.name, "truth": truth, "gain": checks.gain}
-    return {**estimate.to_dict(), **summary, "transport": route, "report": str(report)}, text
+    figures = estimate.to_dict()
+    summary = {
+        "experiment": agent.experiment.name,
+        "truth": truth,
+        "gain": figures["diagnostics"]["gain"],
+    }
+    return {**figures, **summary, "transport": route, "report": str(report)}, text
 
 
-async def _fresh_agent(world: worlds.World, database: str, seed: int) -> Agent:
-    """An agent for a name that no earlier demo in this database has used."""
-    log = Database(database, timeout=10)
-    try:
-        await log.persist(lambda: migrate(log, create=True))
-        taken = await log.persist(lambda: log.attempt(stored_names, write=False))
-    finally:
-        await log.close()
+def _unused_name(database: str) -> str:
+    """A name that no earlier demo in this database has used."""
+
+    def is_used(name: str) -> bool:
+        try:
+            Reader(database, name)
+        except InputError:  # No such experiment, or no log yet. The agent reports a bad URL.
+            return False
+        return True
+
     names = ("demo" if index == 1 else f"demo-{index}" for index in count(1))
-    name = next(name for name in names if name not in taken)
-    return Agent(world.experiment(name=name, seed=seed), database, worker=False)
+    return next(name for name in names if not is_used(name))
 
 
 async def _enrol(agent: Agent, world: worlds.World, send: Send, rng: np.random.Generator) -> None:
@@ -119,7 +122,7 @@ async def _over(url: str, agent: Agent) -> AsyncIterator[Send]:
             raise BrokerError(
                 f"{Broker.parse(url).name} does not answer: start it, or drop --broker"
             )
-        session = Session(bridge._broker, f"{client_id}-users", 0)
+        session = Session(Broker.parse(url), f"{client_id}-users", 0)
         async with session.client:
             yield lambda events: session.publish(f"dia/{agent.experiment.name}/outcomes", events)
 

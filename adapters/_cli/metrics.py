@@ -7,9 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from dia_agent import Agent, InputError, LogUnavailableError
-from dia_agent._log import operations
-from dia_agent._log.drivers import Transaction
-from dia_agent._log.state import EVENT_COUNTERS, State
+from dia_agent._link import Link
 
 from ..mqtt import MqttBridge
 
@@ -24,22 +22,18 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
     host, _, port = address.rpartition(":")
     if not (port.isdecimal() and 0 < int(port) < 65536):
         raise InputError(f"--metrics is {address!r}: give a port, or HOST:PORT")
-    log, name = agent._open().log, agent.experiment.name
-
-    async def read(tx: Transaction, state: State) -> tuple[State, int]:
-        return state, await operations.progress(log.experiment, tx, state)
-
-    (state, complete), log_up = await log.read(read), True
+    link, name = Link(agent), agent.experiment.name
+    now, log_up = await link.overview(), True
 
     class Collector:
         def collect(self) -> Iterator[Any]:
             for metric, meaning, value in (
-                ("enrolled", "Users enrolled.", state.enrolled),
-                ("complete", "Complete samples.", complete),
-                ("held_events", "Events that wait for their user.", state.held),
-                ("policy_version", "The policy in service.", state.policy_version),
-                ("running", "1 unless paused or stopped.", state.phase == "running"),
-                ("worker_failing", "1 if the latest run failed.", state.worker_error is not None),
+                ("enrolled", "Users enrolled.", now.enrolled),
+                ("complete", "Complete samples.", now.complete),
+                ("held_events", "Events that wait for their user.", now.events["held"]),
+                ("policy_version", "The policy in service.", now.policy_version),
+                ("running", "1 unless paused or stopped.", now.state == "running"),
+                ("worker_failing", "1 if the latest run failed.", now.worker_failing),
                 ("log_up", "1 if the database answers.", log_up),
                 ("broker_up", "1 if the bridge is subscribed.", bridge.connected),
             ):
@@ -47,9 +41,9 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
                 gauge.add_metric([name], value)
                 yield gauge
             events = CounterMetricFamily("dia_events", "Events.", labels=["experiment", "status"])
-            for status in EVENT_COUNTERS:
+            for status, count in now.events.items():
                 if status != "held":
-                    events.add_metric([name, status], getattr(state, status))
+                    events.add_metric([name, status], count)
             yield events
 
     registry = CollectorRegistry()
@@ -59,7 +53,7 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
         while True:
             await asyncio.sleep(1)
             try:
-                (state, complete), log_up = await log.read(read), True
+                now, log_up = await link.overview(), True
             except LogUnavailableError:
                 log_up = False
     finally:

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
 
 import typer
 
-from dia_agent._errors import InputError
+import dia_agent
+from dia_agent import InputError
 
-from .options import Database, Json, Which, with_log
+from .options import Database, Json, Which, open_reader
 from .terminal import show
-
-if TYPE_CHECKING:
-    from dia_agent._log.log import Log
-    from dia_agent._records import Status
 
 Fallback = Annotated[
     str | None, typer.Option(help="What new users get. Default: the experiment's fallback.")
@@ -30,20 +28,15 @@ def pause(
     as_json: Json = False,
 ) -> None:
     """Stop enrolling new users, or stop giving them one instrument."""
-    from dia_agent._log.operations import set_paused, set_phase
-
-    if instrument is None:
-        done = "Paused: new users get the fallback."
-        _operate(
-            experiment, database, lambda log: set_phase(log, "paused", fallback), done, as_json
-        )
-    elif fallback is None:
-        done = f"Paused {instrument!r} for new users."
-        _operate(
-            experiment, database, lambda g: set_paused(g, instrument, paused=True), done, as_json
-        )
-    else:
+    if instrument is not None and fallback is not None:
         raise InputError("--fallback is for pausing the whole experiment: drop it or --instrument")
+    with _opened(database, experiment) as (agent, new_fallback):
+        if instrument is None:
+            agent.pause(fallback or new_fallback)
+            _done(agent, "Paused: new users get the fallback.", as_json)
+        else:
+            agent.pause_instrument(instrument)
+            _done(agent, f"Paused {instrument!r} for new users.", as_json)
 
 
 def resume(
@@ -53,24 +46,21 @@ def resume(
     as_json: Json = False,
 ) -> None:
     """Undo a pause."""
-    from dia_agent._log.operations import set_paused, set_phase
-
-    def change(log: Log) -> Awaitable[None]:
+    with _opened(database, experiment) as (agent, _):
         if instrument is None:
-            return set_phase(log, "running")
-        return set_paused(log, instrument, paused=False)
-
-    _operate(experiment, database, change, "Resumed.", as_json)
+            agent.resume()
+        else:
+            agent.resume_instrument(instrument)
+        _done(agent, "Resumed.", as_json)
 
 
 def stop(
     database: Database, experiment: Which = None, fallback: Fallback = None, as_json: Json = False
 ) -> None:
     """Stop enrolling for good. Outcomes are still recorded."""
-    from dia_agent._log.operations import set_phase
-
-    done = "Stopped: new users get the fallback."
-    _operate(experiment, database, lambda log: set_phase(log, "stopped", fallback), done, as_json)
+    with _opened(database, experiment) as (agent, new_fallback):
+        agent.stop(fallback or new_fallback)
+        _done(agent, "Stopped: new users get the fallback.", as_json)
 
 
 def rollback(
@@ -80,13 +70,10 @@ def rollback(
     as_json: Json = False,
 ) -> None:
     """Serve an earlier policy, and keep it until `dia worker --once`."""
-    from dia_agent._log.policies import roll_back
-
-    def change(log: Log) -> Awaitable[object]:
-        return log.write(lambda tx, state: roll_back(tx, state, version))
-
-    done = f"Policy {version} is in service, and stays until `dia worker --once`."
-    _operate(experiment, database, change, done, as_json)
+    with _opened(database, experiment) as (agent, _):
+        agent.rollback(version)
+        text = f"Policy {version} is in service, and stays until `dia worker --once`."
+        _done(agent, text, as_json)
 
 
 def erase(
@@ -96,24 +83,20 @@ def erase(
     as_json: Json = False,
 ) -> None:
     """Delete one user's data from the log."""
-    from dia_agent._log import operations
-
-    found = with_log(experiment, database, lambda g: operations.erase(g, unit_id), read_only=False)
+    with _opened(database, experiment) as (agent, _):
+        found = agent.erase(unit_id)
     text = f"Erased {unit_id!r}." if found else f"The log holds nothing on {unit_id!r}."
     show({"unit_id": unit_id, "erased": found}, text, as_json=as_json)
 
 
-def _operate(
-    experiment: str | None,
-    database: str,
-    change: Callable[[Log], Awaitable[object]],
-    done: str,
-    as_json: bool,
-) -> None:
-    from dia_agent._log import operations
+@contextmanager
+def _opened(database: str, which: str | None) -> Iterator[tuple[dia_agent.SyncAgent, str | None]]:
+    """An agent with the stored definition, and the fallback of a file that names another."""
+    given = open_reader(database, which).experiment
+    stored = dia_agent.Reader(database, given.name).experiment
+    with dia_agent.SyncAgent(stored, database, worker=False) as agent:
+        yield agent, None if given.fallback == stored.fallback else given.fallback
 
-    async def work(log: Log) -> Status:
-        await change(log)
-        return await operations.status(log)
 
-    show(with_log(experiment, database, work, read_only=False), done, as_json=as_json)
+def _done(agent: dia_agent.SyncAgent, text: str, as_json: bool) -> None:
+    show(agent.status().to_dict() if as_json else {}, text, as_json=as_json)

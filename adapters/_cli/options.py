@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import Annotated
 
 import typer
 
-if TYPE_CHECKING:
-    from dia_agent._log.log import Log
-
-T = TypeVar("T")
+import dia_agent
 
 ExperimentFile = Annotated[
     Path, typer.Argument(envvar="DIA_EXPERIMENT", help="The experiment's TOML file.")
@@ -34,24 +31,13 @@ Level = Annotated[float, typer.Option(help="The intervals' confidence.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
 
 
-def with_log(
-    which: str | None, database: str, work: Callable[[Log], Awaitable[T]], *, read_only: bool
-) -> T:
-    """Run `work` on an experiment that is already in the log."""
-    import asyncio
-
-    from dia_agent._log.log import Log
-
-    from .._files.experiment_file import read_experiment
-
+def open_reader(
+    database: str, which: str | None, progress: Callable[[float], None] | None = None
+) -> dia_agent.Reader:
+    """`which` is an experiment's name or its file."""
     is_file = which and (which.lower().endswith(".toml") or "/" in which or Path(which).is_file())
-    wanted = read_experiment(Path(which)) if which and is_file else which
-
-    async def run() -> T:
-        async with Log.existing(database, wanted, read_only=read_only) as log:
-            return await work(log)
-
-    return asyncio.run(run())
+    wanted = dia_agent.Experiment.from_toml(which) if which and is_file else which
+    return dia_agent.Reader(database, wanted, progress=progress)
 
 
 def split(values: list[str] | None) -> list[str]:

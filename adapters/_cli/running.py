@@ -8,10 +8,11 @@ from typing import Annotated
 
 import typer
 
-from dia_agent._errors import InputError
+import dia_agent
+from dia_agent import InputError
 
 from .options import Database, ExperimentFile, Force, Json
-from .terminal import new_file, show
+from .terminal import show
 
 Amend = Annotated[
     bool, typer.Option("--amend", help="Accept a changed budget, batch size or other setting.")
@@ -31,12 +32,22 @@ def init(
     """Write a commented experiment file."""
     from importlib.resources import files
 
-    from dia_agent._experiment import check_name
+    from pydantic import ValidationError
 
-    check_name(name)
-    template = (files("dia_agent.adapters._files") / "experiment.toml").read_text("utf-8")
-    with new_file(file, replace=force) as target:
-        target.write(template.format(name=name, file=re.sub(r"[^\w. -]", "?", file.name)).encode())
+    try:
+        dia_agent.Experiment(name=name, instruments=["a", "b"], budget=1, batch_size=1)
+    except ValidationError as error:
+        raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
+    if file.exists() and not force:
+        raise InputError(f"{file} exists: choose another name, or replace it with --force")
+    if file.is_dir() or not file.parent.is_dir():
+        raise InputError(f"{file} is not a file in an existing folder: mend the path")
+    if file.is_file():
+        with file.open("rb") as old:
+            if old.read(6) == b"SQLite":
+                raise InputError(f"{file} is a database: choose another name")
+    template = (files("dia_agent.adapters._cli") / "experiment.toml").read_text("utf-8")
+    file.write_bytes(template.format(name=name, file=re.sub(r"[^\w. -]", "?", file.name)).encode())
     show({"file": str(file)}, f"Wrote {file}. Edit it, then run `dia serve`.", as_json=as_json)
 
 
@@ -71,14 +82,11 @@ def serve(
     async def work() -> None:
         import asyncio
 
-        from dia_agent import Agent
-
-        from .._files.experiment_file import read_experiment
         from ..mqtt import MqttBridge
         from .metrics import exporter
 
-        agent = Agent(
-            read_experiment(experiment),
+        agent = dia_agent.Agent(
+            dia_agent.Experiment.from_toml(experiment),
             database,
             worker=worker,
             worker_timeout=worker_timeout,
@@ -117,12 +125,8 @@ def worker(
     async def work() -> None:
         import asyncio
 
-        from dia_agent import Agent
-
-        from .._files.experiment_file import read_experiment
-
-        async with Agent(
-            read_experiment(experiment),
+        async with dia_agent.Agent(
+            dia_agent.Experiment.from_toml(experiment),
             database,
             worker=not once,
             worker_timeout=worker_timeout,
@@ -133,7 +137,7 @@ def worker(
             with progress("Re-optimizing", known=False):
                 record = await agent.reoptimize()
         verdict = f"Policy {record.version} is in service" if record.served else "Nothing changed"
-        show(record, f"{verdict}: {record.reason}.", as_json=as_json)
+        show(record.to_dict(), f"{verdict}: {record.reason}.", as_json=as_json)
 
     run_service(work, "warning" if once else log_level)
 

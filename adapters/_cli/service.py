@@ -10,7 +10,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
-from dia_agent._errors import InputError
+from dia_agent import InputError
 
 from .terminal import safe
 

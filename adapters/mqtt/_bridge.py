@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import asyncio
-import hashlib
 import logging
 import random
 import re
 import ssl
+import time
 from contextlib import suppress
 from dataclasses import replace
 from typing import Self
 
 import aiomqtt
 
-from dia_agent._agent import Agent, Parts
-from dia_agent._errors import BrokerError, DiaError, InputError, shown
-from dia_agent._values import clean_text
+from dia_agent import Agent, BrokerError, DiaError, InputError
+from dia_agent._link import Link, shown
 
 from ._broker import Broker
 from ._session import Session
@@ -26,6 +25,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
 _START_SECONDS, _STOP_SECONDS = 5.0, 5.0
 _UNSUPPORTED_PROTOCOL = 132
 _REFUSED = (133, 134, 135, 138, 140)  # Client id, credentials, rights, ban, method.
+_WORD = "letters, digits, '_', '-' and '.'"
+_LONGEST_TEXT = 200
 _logger = logging.getLogger("dia_agent.mqtt")
 
 
@@ -57,14 +58,11 @@ class MqttBridge:
     ) -> None:
         if not isinstance(agent, Agent):
             raise InputError(f"agent is {shown(agent)}: give an Agent, or run `dia serve` instead")
-        if not re.fullmatch(r"[\w.-]+(/[\w.-]+)*", clean_text(prefix, "prefix", 200)):
-            raise InputError(
-                f"prefix is {shown(prefix)}: give topic levels of letters, digits, '_', '-' and '.'"
-            )
+        _check_text(prefix, "prefix", r"[\w.-]+(/[\w.-]+)*", f"topic levels of {_WORD}")
         if client_id is not None:
-            clean_text(client_id, "client_id", 200)
-        if share is not None and not re.fullmatch(r"[\w.-]+", clean_text(share, "share", 200)):
-            raise InputError(f"share is {shown(share)}: use letters, digits, '_', '-' and '.'")
+            _check_text(client_id, "client_id", r"\s*[^\s\0][^\0]*", "text that is not blank")
+        if share is not None:
+            _check_text(share, "share", r"[\w.-]+", _WORD)
         if share and not client_id:
             raise InputError("bridges that share need a lasting client_id each: give one")
         if not (isinstance(session_expiry, int) and 0 <= session_expiry < 2**32):
@@ -84,9 +82,9 @@ class MqttBridge:
     async def __aenter__(self) -> Self:
         if self._task:
             raise DiaError("the bridge is open already: enter it once")
-        parts, self._stopping = self._agent._open(), False
-        first: asyncio.Future[BrokerError | None] = parts.loop.create_future()
-        self._task = asyncio.create_task(self._keep_connected(parts, first))
+        link, self._stopping = Link(self._agent), False
+        first: asyncio.Future[BrokerError | None] = asyncio.Future()
+        self._task = asyncio.create_task(self._keep_connected(link, first))
         try:
             await asyncio.wait([first], timeout=_START_SECONDS)
             if first.done() and (refusal := first.result()):
@@ -108,14 +106,12 @@ class MqttBridge:
             task.cancel()
             await asyncio.wait([task], timeout=_STOP_SECONDS)
 
-    async def _keep_connected(
-        self, parts: Parts, first: asyncio.Future[BrokerError | None]
-    ) -> None:
+    async def _keep_connected(self, link: Link, first: asyncio.Future[BrokerError | None]) -> None:
         pause = _FIRST_PAUSE
         while not self._stopping:
-            began = parts.loop.time()
+            began = time.monotonic()
             try:
-                await self._serve(parts, first)
+                await self._serve(link, first)
                 return
             except Exception as failure:
                 error: BaseException = failure
@@ -133,7 +129,7 @@ class MqttBridge:
                 )
             with suppress(asyncio.InvalidStateError):
                 first.set_result(error if isinstance(error, BrokerError) else None)
-            if parts.loop.time() - began > _LONGEST_PAUSE:
+            if time.monotonic() - began > _LONGEST_PAUSE:
                 pause = _FIRST_PAUSE
             _logger.warning(
                 "No connection to %s (%s); trying again in about %.1f s. If this repeats while "
@@ -147,10 +143,8 @@ class MqttBridge:
             await asyncio.sleep(pause * random.uniform(0.7, 1.3))
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    async def _serve(self, parts: Parts, first: asyncio.Future[BrokerError | None]) -> None:
-        if not parts.log.salt:  # The agent started while the log was down.
-            await parts.log.state()
-        digest = hashlib.sha256(parts.log.salt + self._root.encode()).hexdigest()[:12]
+    async def _serve(self, link: Link, first: asyncio.Future[BrokerError | None]) -> None:
+        digest = (await link.fingerprint(self._root))[:12]
         client_id = self._client_id or f"dia-{self._agent.experiment.name}-{digest}"
         session = Session(self._broker, client_id, self._expiry)
         async with session.client:
@@ -161,7 +155,7 @@ class MqttBridge:
             _logger.info("Connected to %s as %s", self._broker.name, client_id)
             with suppress(asyncio.InvalidStateError):
                 first.set_result(None)
-            self._traffic = Traffic(parts, session, self._root, client_id)
+            self._traffic = Traffic(link, session, self._root, client_id)
             try:
                 async with asyncio.TaskGroup() as tasks:
                     watcher = tasks.create_task(session.until_dropped())
@@ -169,3 +163,9 @@ class MqttBridge:
                     watcher.cancel()
             finally:
                 self._traffic = None
+
+
+def _check_text(value: object, what: str, pattern: str, rule: str) -> None:
+    is_text = isinstance(value, str) and not re.search("[\ud800-\udfff]", value)
+    if not (is_text and len(str(value)) <= _LONGEST_TEXT and re.fullmatch(pattern, str(value))):
+        raise InputError(f"{what} is {shown(value)}: give {rule}, up to {_LONGEST_TEXT} characters")

@@ -6,7 +6,8 @@ import ssl
 from dataclasses import dataclass, field
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from dia_agent._errors import InputError, masked
+from dia_agent import InputError
+from dia_agent._link import masked
 
 _OPTIONS = ("cafile", "certfile", "keyfile", "protocol")
 

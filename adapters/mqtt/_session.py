@@ -19,15 +19,17 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from dia_agent import _limits
-from dia_agent._errors import BrokerError
+from dia_agent import BrokerError
 
 from ._broker import Broker
+from ._payloads import MOST_BYTES
 
 # Without a Receive Maximum, Mosquitto sends 20 messages at a time, and so caps a commit at 20.
 _RECEIVE_MAXIMUM = 1_000
 # The broker's window bounds what waits at QoS 1. Nothing would bound QoS 0.
 _MOST_WAITING, _MOST_WAITING_BYTES = 50_000, 64 << 20
+# Of a payload that is too large: as much as its reject will hold.
+_KEPT_BYTES = 8_192
 _logger = logging.getLogger("dia_agent.mqtt")
 
 
@@ -112,7 +114,7 @@ class Session:
             await self._arrived.wait()
         messages: list[Message] = []
         size = 0
-        while self._waiting and size < _limits.PAYLOAD_BYTES and len(messages) < _RECEIVE_MAXIMUM:
+        while self._waiting and size < MOST_BYTES and len(messages) < _RECEIVE_MAXIMUM:
             messages.append(self._waiting.popleft())
             size += len(messages[-1].payload)
         self._waiting_bytes -= size
@@ -145,8 +147,8 @@ class Session:
                 _logger.error("Dropped %d QoS 0 messages so far: publish at QoS 1", self._dropped)
             return
         payload, size = message.payload, len(message.payload)
-        if size > _limits.PAYLOAD_BYTES:
-            payload = payload[: _limits.REJECT_CHARACTERS]
+        if size > MOST_BYTES:
+            payload = payload[:_KEPT_BYTES]
         self._waiting.append(Message(message.topic, payload, size, message.mid, message.qos))
         self._waiting_bytes += len(payload)
         self._arrived.set()

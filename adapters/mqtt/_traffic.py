@@ -5,32 +5,29 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Sequence
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
-from dia_agent._agent import Parts, in_commits
-from dia_agent._errors import InputError, LogUnavailableError, shown
-from dia_agent._log import assignments, leases, policies
-from dia_agent._log.drivers import Transaction
-from dia_agent._log.state import State
-from dia_agent._records import Assignment, Receipt
-from dia_agent._requests import Event, Reject, Request
-from dia_agent._stats.estimate import plain
+from dia_agent import Assignment, InputError, LogUnavailableError, Receipt
+from dia_agent._link import Event, Link, Reject, Request, shown
 
 from . import _payloads
 from ._session import Message, Session
 
 T = TypeVar("T")
+P = ParamSpec("P")
+# How long an assignment from another process may wait to be published.
 _POLL_SECONDS = 0.1
+# Receipts in one message, and assignments in flight at once.
 _A_MESSAGE = 250
+# Past this many, a reply is published a second time, which is harmless.
 _MOST_ANSWERED = 10_000
 _logger = logging.getLogger("dia_agent.mqtt")
 
 
 class Traffic:
-    def __init__(self, parts: Parts, session: Session, root: str, client_id: str) -> None:
-        self._log, self._writer, self._session, self._root = parts.log, parts.writer, session, root
-        self._lease = f"announce {root}", client_id
+    def __init__(self, link: Link, session: Session, root: str, client_id: str) -> None:
+        self._link, self._session, self._root = link, session, root
+        self._cursor = f"announce {root}", client_id
         self._answered: set[str] = set()
         """Users whose assignment went out as a reply, and need not go out again."""
         self._finishing = False
@@ -59,28 +56,32 @@ class Traffic:
                 tasks.create_task(work)
 
     async def _store(self, messages: list[Message]) -> tuple[list[Assignment], list[Receipt]]:
-        door = self._log.door
-        requests: list[Request] = []
-        events: list[Event | Reject] = []
-        for topic, payload, size, *_ in messages:
-            if topic == f"{self._root}/requests":
-                entries = _payloads.parse(payload, size, door.request_from)
-                requests += [entry for entry in entries if isinstance(entry, Request)]
-                events += [entry for entry in entries if isinstance(entry, Reject)]
-            elif topic == f"{self._root}/outcomes":
-                events += _payloads.parse(payload, size, door.event_from)
-            else:  # The session has kept a subscription from another use of its client id.
-                reason = f"it came on {shown(topic)}: give each experiment a client id of its own"
-                events.append(_payloads.unreadable(payload, reason))
-        given = []
-        answers = await in_commits(partial(_patiently, self._writer.assign), requests)
-        for request, answer in zip(requests, answers, strict=True):
-            if isinstance(answer, InputError):
-                fields = {"unit_id": request.unit_id, "covariates": request.covariates}
-                events.append(_payloads.reject(fields, answer))
-            else:
-                given.append(answer)
-        return given, await in_commits(partial(_patiently, self._writer.record), events)
+        entries = [entry for message in messages for entry in self._entries(message)]
+        requests = [entry for entry in entries if isinstance(entry, Request)]
+        events = [entry for entry in entries if not isinstance(entry, Request)]
+        given, receipts = [], []
+        for some_requests in _parts(requests, Link.MOST_AT_ONCE):
+            for answer in await _patiently(self._link.assign, some_requests):
+                if isinstance(answer, Reject):
+                    events.append(answer)
+                else:
+                    given.append(answer)
+        for some_events in _parts(events, Link.MOST_AT_ONCE):
+            receipts += await _patiently(self._link.record, some_events)
+        return given, receipts
+
+    def _entries(self, message: Message) -> list[Request | Event | Reject]:
+        try:
+            if message.topic == f"{self._root}/requests":
+                return [*map(self._link.request, _payloads.entries(message.payload, message.size))]
+            if message.topic == f"{self._root}/outcomes":
+                return [*map(self._link.event, _payloads.entries(message.payload, message.size))]
+            # The session has kept a subscription from another use of its client id.
+            raise InputError(
+                f"it came on {shown(message.topic)}: give each experiment a client id of its own"
+            )
+        except InputError as error:
+            return [self._link.reject(message.payload, error)]
 
     async def _answer(
         self, messages: list[Message], given: list[Assignment], receipts: list[Receipt]
@@ -101,13 +102,14 @@ class Traffic:
         published = None
         while True:
             finishing = self._finishing
-            state, cursor = await _patiently(self._log.read, self._position)
-            if published != (news := (state.policy_version, state.phase, state.paused)):
-                summary = await _patiently(self._log.read, self._summary)
+            now = await _patiently(self._link.overview)
+            if published != (news := (now.policy_version, now.state, now.paused_instruments)):
+                record = await _patiently(self._link.policy, now.policy_version)
+                state = {"state": now.state, "paused_instruments": now.paused_instruments}
+                summary = record.to_dict() | state
                 await self._session.publish(f"{self._root}/policy", summary, retain=True)
                 published = news
-            behind = cursor < state.last_seq and await self._announce_some(state.last_seq)
-            if not behind:
+            if not await self._announce_some(now.last_arrival):
                 self._answered.clear()
                 if finishing:
                     return
@@ -115,20 +117,16 @@ class Traffic:
 
     async def _announce_some(self, goal: int) -> bool:
         """Whether this bridge should go on at once, as its cursor is still short of `goal`."""
-        log = self._log
-        cursor = await _patiently(log.write, lambda tx, s: leases.acquire(tx, s, *self._lease))
-        if cursor is None:
+        found = await _patiently(self._link.next_assignments, *self._cursor, 4 * _A_MESSAGE)
+        if found is None:
             return False
-        given, last = await _patiently(
-            log.read, lambda tx, s: assignments.assigned_after(log, tx, s, cursor, 4 * _A_MESSAGE)
-        )
-        if not await self._publish_assignments(
-            [a for a in given if a.unit_id not in self._answered]
-        ):
+        given, last = found
+        unanswered = [one for one in given if one.unit_id not in self._answered]
+        if not await self._publish_assignments(unanswered):
             await asyncio.sleep(1)  # The cursor stays, so they go out once the broker allows it.
             return False
-        await _patiently(log.write, lambda tx, s: leases.renew(tx, s, *self._lease, last))
-        return bool(last < goal)
+        await _patiently(self._link.advance, *self._cursor, last)
+        return last < goal
 
     async def _publish_assignments(self, given: list[Assignment]) -> bool:
         topic, accepted = f"{self._root}/assignments", []
@@ -138,27 +136,19 @@ class Traffic:
             )
         return all(accepted)
 
-    async def _position(self, tx: Transaction, state: State) -> tuple[State, int]:
-        return state, await leases.progress(tx, state, self._lease[0])
 
-    async def _summary(self, tx: Transaction, state: State) -> dict[str, Any]:
-        (record,) = await policies.records(tx, state, state.policy_version)
-        paused = state.paused_among(self._log.experiment.instruments)
-        return {**plain(record), "state": state.phase, "paused_instruments": paused}
-
-
-async def _patiently(call: Callable[[Any], Awaitable[T]], argument: Any) -> T:
+async def _patiently(call: Callable[P, Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T:
     """Wait out an outage of the log. The broker keeps the messages meanwhile."""
     while True:
         try:
-            return await call(argument)
+            return await call(*args, **kwargs)
         except LogUnavailableError as error:
             _logger.warning("Waiting for the log: %s", error)
             await asyncio.sleep(0.5)
 
 
-def _parts(entries: Sequence[T]) -> list[Sequence[T]]:
-    return [entries[start : start + _A_MESSAGE] for start in range(0, len(entries), _A_MESSAGE)]
+def _parts(entries: Sequence[T], size: int = _A_MESSAGE) -> list[Sequence[T]]:
+    return [entries[start : start + size] for start in range(0, len(entries), size)]
 
 
 def _fields(record: Assignment | Receipt) -> dict[str, Any]:

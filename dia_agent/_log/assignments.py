@@ -6,52 +6,75 @@ import json
 from collections import defaultdict
 from collections.abc import Sequence
 from hashlib import blake2b
-from itertools import count, repeat
+from itertools import repeat
 
 import numpy as np
 from pydantic_core import to_json
+from sqlalchemy import bindparam, select
 
 from .._errors import InputError
 from .._experiment import Experiment
+from .._models.information import at
+from .._models.policy import draw
+from .._models.samples import Array, Covariates
 from .._records import Assignment
 from .._requests import Request
-from .._stats.information import at
-from .._stats.policy import draw
-from .._stats.samples import Array, Covariates
-from .drivers import OWN, Row, Transaction, insert
+from .drivers import Row, Transaction
 from .log import Log
 from .state import State, not_in, to_bits, to_mask
+from .statements import Among, Statement, insert, of_experiment, of_experiment_unindexed
+from .tables import ASSIGNMENTS
 
-_COLUMNS = ["unit_id", "instrument", "probability", "policy_version"]
-_COLUMNS += ["covariates", "ineligible", "paused", "seq"]
-_SELECT = f"SELECT {', '.join(_COLUMNS)} FROM dia__assignments WHERE"
-_INSERT = insert("dia__assignments", *_COLUMNS, "experiment_id", "assigned_at", "closes_at")
+_DRAW = (
+    "seq",
+    "unit_id",
+    "instrument",
+    "probability",
+    "policy_version",
+    "covariates",
+    "ineligible",
+    "paused",
+)
+_BY_USER = Statement(
+    select(*ASSIGNMENTS.c[_DRAW]).where(
+        of_experiment_unindexed(ASSIGNMENTS), Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
+    )
+)
+_IN_ORDER = Statement(
+    select(*ASSIGNMENTS.c[_DRAW])
+    .where(of_experiment(ASSIGNMENTS), ASSIGNMENTS.c.seq > bindparam("after"))
+    .order_by(ASSIGNMENTS.c.seq)
+    .limit(bindparam("most"))
+)
+_INSERT = insert(ASSIGNMENTS, *_DRAW, "assigned_at", "closes_at")
 
 
 async def assign(
     log: Log, tx: Transaction, state: State, requests: Sequence[Request]
 ) -> tuple[list[Assignment | InputError], list[str]]:
     """The answer to each request, and the ids of the users whom this enrolled."""
-    rows = await tx.run(
-        f"{_SELECT} {OWN} AND unit_id IN ?", state.id, [r.unit_id for r in requests]
-    )
+    units = [request.unit_id for request in requests]
+    rows = await tx.rows(_BY_USER, experiment=state.id, units=units)
     answers = {given.unit_id: given for given in await _recalled(log, tx, rows)}
-    everything, paused = (1 << len(log.experiment.instruments)) - 1, to_bits(state.paused)
+    everything = (1 << len(log.experiment.instruments)) - 1
+    paused = to_bits(state.paused)
     new: dict[str, Request] = {}
     if state.phase == "running":
         for request in requests:
             if request.unit_id not in answers and request.ineligible | paused != everything:
                 new.setdefault(request.unit_id, request)
     if new:
-        answers.update(zip(new, await _enrol(log, tx, state, [*new.values()]), strict=True))
+        enrolled = await _enrol(log, tx, state, list(new.values()))
+        answers.update(zip(new, enrolled, strict=True))
     why = "all of its eligible instruments are paused"
     if state.phase != "running":
         why = f"the experiment is {state.phase}"
     fallback = state.fallback or log.experiment.fallback
-    return [
+    in_order = [
         answers.get(request.unit_id) or not_enrolled(log.experiment, request, fallback, why)
         for request in requests
-    ], [*new]
+    ]
+    return in_order, list(new)
 
 
 def not_enrolled(
@@ -70,10 +93,8 @@ async def assigned_after(
     log: Log, tx: Transaction, state: State, seq: int, most: int
 ) -> tuple[list[Assignment], int]:
     """The next assignments in order of arrival, and the sequence number that they reach."""
-    rows = await tx.run(
-        f"{_SELECT} experiment_id = ? AND seq > ? ORDER BY seq LIMIT ?", state.id, seq, most
-    )
-    return await _recalled(log, tx, rows), rows[-1][-1] if rows else state.last_seq
+    rows = await tx.rows(_IN_ORDER, experiment=state.id, after=seq, most=most)
+    return await _recalled(log, tx, rows), rows[-1].seq if rows else state.last_seq
 
 
 async def _enrol(
@@ -88,22 +109,33 @@ async def _enrol(
         _allowed(masks, state.paused, len(names)),
     )
     drawn = draw(chances, _uniforms(log.salt, requests))
-    units, arms = [request.unit_id for request in requests], [names[z] for z in drawn.tolist()]
+    units = [request.unit_id for request in requests]
+    instruments = [names[z] for z in drawn.tolist()]
     own = at(chances, drawn).tolist()
-    texts = [to_json(request.covariates).decode() for request in requests]
-    closes_at = None if window is None else state.now + window
-    columns = units, arms, own, repeat(version), texts, masks, repeat(state.paused)
-    common = map(repeat, (state.id, state.now, closes_at))
-    await tx.run_many(_INSERT, [*zip(*columns, count(state.last_seq + 1), *common, strict=False)])
+    first = state.last_seq + 1
     state.last_seq += len(requests)
-    return [*map(Assignment, units, arms, own, _by_name(names, chances), repeat(version))]
+    await tx.write(
+        _INSERT,
+        experiment=state.id,
+        seq=list(range(first, state.last_seq + 1)),
+        unit_id=units,
+        instrument=instruments,
+        probability=own,
+        policy_version=version,
+        covariates=[to_json(request.covariates).decode() for request in requests],
+        ineligible=masks,
+        paused=state.paused,
+        assigned_at=state.now,
+        closes_at=None if window is None else state.now + window,
+    )
+    return list(map(Assignment, units, instruments, own, _by_name(names, chances), repeat(version)))
 
 
 def _by_name(names: list[str], chances: Array) -> list[dict[str, float]]:
     if (chances == chances[0]).all():  # Without covariates; copying is faster.
         first = dict(zip(names, chances[0].tolist(), strict=True))
         return [first.copy() for _ in range(len(chances))]
-    return [*map(dict, map(zip, repeat(names), chances.tolist()))]
+    return [dict(zip(names, row, strict=True)) for row in chances.tolist()]
 
 
 def _uniforms(salt: bytes, requests: list[Request]) -> Array:
@@ -126,15 +158,17 @@ async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assi
     names, kinds = log.experiment.instruments, log.experiment.covariates
     regimes = defaultdict(list)
     for row in rows:
-        regimes[row[3], row[6]].append(row)
+        regimes[row.policy_version, row.paused].append(row)
     recalled = {}
     for (version, paused), members in regimes.items():
-        chances = (await log.policy(tx, version)).probabilities(
-            Covariates.of([json.loads(row[4]) for row in members], kinds),
-            _allowed([row[5] for row in members], paused, len(names)),
+        policy = await log.policy(tx, version)
+        chances = policy.probabilities(
+            Covariates.of([json.loads(row.covariates) for row in members], kinds),
+            _allowed([row.ineligible for row in members], paused, len(names)),
         )
         for row, table in zip(members, _by_name(names, chances), strict=True):
-            unit, instrument, probability, *_ = row
-            table[instrument] = probability
-            recalled[unit] = Assignment(unit, instrument, probability, table, version)
-    return [recalled[row[0]] for row in rows]
+            table[row.instrument] = row.probability
+            recalled[row.seq] = Assignment(
+                row.unit_id, row.instrument, row.probability, table, version
+            )
+    return [recalled[row.seq] for row in rows]

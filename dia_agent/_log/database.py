@@ -107,7 +107,8 @@ class Database:
     async def empty_write_ahead_file(self) -> None:
         async def checkpoint(tx: Transaction) -> None:
             async with self._writing:
-                if (await tx.run("PRAGMA wal_checkpoint(TRUNCATE)"))[0][0]:
+                ((busy, *_),) = await tx.run("PRAGMA wal_checkpoint(TRUNCATE)")
+                if busy:
                     raise BlockingIOError("the file is in use")
 
         await self.persist(lambda: self.attempt(checkpoint, write=False))

@@ -7,10 +7,16 @@ import json
 import secrets
 from typing import Any
 
+from sqlalchemy import bindparam, select
+from sqlalchemy.dialects import postgresql, sqlite
+
 from .._errors import InputError, shown
+from .._estimator import StoredEstimator
 from .._experiment import Experiment
-from .._stats.policy import Policy
-from .drivers import Transaction, insert
+from . import policies
+from .drivers import Transaction
+from .statements import Now, Statement, by_name, insert, of_experiment
+from .tables import DEFINITIONS, EXPERIMENTS
 
 AMENDABLE = (
     "budget",
@@ -25,84 +31,85 @@ AMENDABLE = (
 )
 """Fields that change nothing about what the logged rows mean."""
 
-_FIND = """SELECT id, salt, definition FROM dia__experiments
-    JOIN dia__definitions ON experiment_id = id WHERE name = ?"""
+_NAMES = Statement(select(EXPERIMENTS.c.name))
+_FIND = Statement(
+    select(*EXPERIMENTS.c["id", "salt"], DEFINITIONS.c.definition)
+    .join_from(EXPERIMENTS, DEFINITIONS, DEFINITIONS.c.experiment_id == EXPERIMENTS.c.id)
+    .where(EXPERIMENTS.c.name == bindparam("name"))
+)
+_DEFINE = insert(DEFINITIONS, "definition")
+_AMEND = Statement(
+    DEFINITIONS.update().values(by_name("definition")).where(of_experiment(DEFINITIONS))
+)
+
+
+def _insert_unless_present(dialect: Any) -> Any:
+    values = by_name("name", "salt", "default_treatment", "default_outcome")
+    return (
+        dialect.insert(EXPERIMENTS)
+        .values(**values, attempted_at=Now())
+        .on_conflict_do_nothing(index_elements=["name"])
+        .returning(EXPERIMENTS.c.id, EXPERIMENTS.c.attempted_at)
+    )
+
+
+_CREATE = Statement(_insert_unless_present(sqlite), postgresql=_insert_unless_present(postgresql))
 
 
 async def register(tx: Transaction, experiment: Experiment, *, amend: bool) -> tuple[int, str]:
     """The experiment's id and salt, after creating it or checking it against the stored one."""
     given = experiment.model_dump(mode="json")
-    if not (rows := await tx.run(_FIND, experiment.name)):
+    row = await tx.first(_FIND, name=experiment.name)
+    if row is None:
         await _create(tx, experiment, given)
-        rows = await tx.run(_FIND, experiment.name)
-    experiment_id, salt, text = rows[0]
-    if _check(text, given, amend=amend):
-        update = "UPDATE dia__definitions SET definition = ? WHERE experiment_id = ?"
-        await tx.run(update, json.dumps(given), experiment_id)
-    return experiment_id, salt
-
-
-async def stored_names(tx: Transaction) -> list[str]:
-    return sorted(row[0] for row in await tx.run("SELECT name FROM dia__experiments"))
+        row = await tx.one(_FIND, name=experiment.name)
+    if _check(row.definition, given, amend=amend):
+        await tx.write(_AMEND, experiment=row.id, definition=json.dumps(given))
+    return row.id, row.salt
 
 
 async def find(tx: Transaction, wanted: Experiment | str | None) -> tuple[int, str, Experiment]:
     """A stored experiment, by its definition, by its name, or as the only one."""
-    names = await stored_names(tx)
+    names = sorted(row.name for row in await tx.rows(_NAMES))
     name = wanted.name if isinstance(wanted, Experiment) else wanted
     if name is None and len(names) != 1:
         raise InputError(f"the log holds the experiments {shown(names)}: name one")
     if name is not None and name not in names:
         raise InputError(f"the log has no experiment {shown(name)}: it holds {shown(names)}")
-    experiment_id, salt, text = (await tx.run(_FIND, name or names[0]))[0]
+    row = await tx.one(_FIND, name=name or names[0])
     if not isinstance(wanted, Experiment):
-        return experiment_id, salt, _stored(text)[0]
-    _check(text, wanted.model_dump(mode="json"), amend=True)
-    return experiment_id, salt, wanted
+        return row.id, row.salt, _stored(row.definition)
+    _check(row.definition, wanted.model_dump(mode="json"), amend=True)
+    return row.id, row.salt, wanted
 
 
 async def _create(tx: Transaction, experiment: Experiment, given: dict[str, Any]) -> None:
     seeded = json.dumps([experiment.name, experiment.seed]).encode()
     salt = secrets.token_hex(16) if experiment.seed is None else hashlib.sha256(seeded).hexdigest()
-    created = await tx.run(
-        f"""INSERT INTO dia__experiments
-        (name, salt, default_treatment, default_outcome, attempted_at) VALUES (?, ?, ?, ?, {tx.now})
-        ON CONFLICT (name) DO NOTHING RETURNING id, attempted_at""",
-        experiment.name,
-        salt[:32],
-        experiment.default_treatment,
-        experiment.default_outcome,
+    created = await tx.first(
+        _CREATE,
+        name=experiment.name,
+        salt=salt[:32],
+        default_treatment=experiment.default_treatment,
+        default_outcome=experiment.default_outcome,
     )
-    if not created:  # Another process came first.
+    if created is None:  # Another process came first.
         return
-    (experiment_id, now), names = created[0], experiment.instruments
-    await tx.run(
-        insert("dia__definitions", "experiment_id", "definition"), experiment_id, json.dumps(given)
-    )
-    await tx.run(
-        """INSERT INTO dia__policies
-        (experiment_id, version, created_at, served, reason, samples, mean_probabilities, numbers)
-        VALUES (?, 0, ?, 1, 'the uniform first policy', 0, ?, ?)""",
-        experiment_id,
-        now,
-        json.dumps(dict.fromkeys(names, 1 / len(names))),
-        json.dumps(Policy.uniform(len(names)).to_numbers()),
-    )
+    await tx.write(_DEFINE, experiment=created.id, definition=json.dumps(given))
+    await policies.store_first(experiment, tx, created.id, created.attempted_at)
 
 
-def _stored(text: str) -> tuple[Experiment, dict[str, Any]]:
-    """The definition with today's defaults. The log names no code, so 2SLS stands in for it."""
+def _stored(text: str) -> Experiment:
+    """The definition with today's defaults."""
     fields = json.loads(text)
-    estimator = fields["estimator"]
-    experiment = Experiment(
-        **fields | {"estimator": "2sls" if estimator == "custom" else estimator}
-    )
-    return experiment, experiment.model_dump(mode="json") | {"estimator": estimator}
+    if fields["estimator"] == "custom":
+        fields["estimator"] = StoredEstimator()
+    return Experiment(**fields)
 
 
 def _check(text: str, given: dict[str, Any], *, amend: bool) -> bool:
     """Whether the definitions differ in a way that is allowed; raises if it is not."""
-    stored = _stored(text)[1]
+    stored = _stored(text).model_dump(mode="json")
     changed = [name for name in given if given[name] != stored[name]]
     fixed = set(changed) - set(AMENDABLE)
     if fixed or (changed and not amend):

@@ -1,107 +1,109 @@
-"""What users did: each event's rule, and its folding into the user's row. See docs/outcomes.md."""
+"""What becomes of each event: stored, held, duplicate or rejected. See docs/outcomes.md."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sqlalchemy import bindparam, literal_column, select
 
 from .. import _limits
 from .._experiment import Experiment
 from .._records import Receipt, ReceiptStatus
 from .._requests import Event, Reject
-from .drivers import OWN, Transaction, insert
+from . import rejects, responses
+from .drivers import Row, Transaction
 from .state import State
+from .statements import Among, Statement, by_name, insert, of_experiment, of_experiment_unindexed
+from .tables import EVENTS
 
-_EVENT_COLUMNS = "unit_id, event_id, treatment, outcome, happened_at"
-_INSERT_EVENT = insert(
-    "dia__events", *_EVENT_COLUMNS.split(", "), "experiment_id", "seq", "received_at", "status"
-)
-_INSERT_REJECT = insert(
-    "dia__rejects", "experiment_id", "seq", "received_at", "unit_id", "reason", "payload"
-)
 _LATE = "late: it happened after the user's outcome window closed"
 _CONFLICT = "conflict: its event_id was used before with other values, and those stand"
 _UNKNOWN = "unknown user: nobody with this unit_id was assigned within the hold period"
 _FULL = "unknown user, and {:,} events are held already: assign the user, then send it again"
 
 
-@dataclass(slots=True)
-class _User:
+class _Stored(NamedTuple):
+    """An event as its table holds it."""
+
     seq: int
-    closes_at: float | None
+    unit_id: str
+    event_id: str | None
     treatment: float | None
-    treatment_at: float | None
     outcome: float | None
-    outcome_at: float | None
-
-    def take(self, event: Event, at: float, experiment: Experiment, state: State) -> ReceiptStatus:
-        if self.closes_at is not None and at > self.closes_at:
-            return "late"
-        was_lacking = self.treatment is None or self.outcome is None
-        if event.treatment is not None:
-            self.treatment, self.treatment_at = _folded(
-                experiment.treatment_rule, self.treatment, self.treatment_at, event.treatment, at
-            )
-        if event.outcome is not None:
-            self.outcome, self.outcome_at = _folded(
-                experiment.outcome_rule, self.outcome, self.outcome_at, event.outcome, at
-            )
-        state.completed += was_lacking and self.treatment is not None and self.outcome is not None
-        return "stored"
+    happened_at: float
+    status: ReceiptStatus
 
 
-def _folded(
-    rule: str, old: float | None, old_at: float | None, new: float, at: float
-) -> tuple[float, float]:
-    if old is None or old_at is None:
-        return new, at
-    if rule == "sum":
-        return old + new, at
-    if rule == "max":
-        return max(old, new), at
-    replaces = at < old_at if rule == "first" else at >= old_at
-    return (new, at) if replaces else (old, old_at)
+_ALL = select(*EVENTS.c[_Stored._fields])
+_BY_ID = Statement(
+    _ALL.where(
+        of_experiment_unindexed(EVENTS),
+        EVENTS.c.event_id.is_not(None),  # The partial index serves only a query that says so.
+        Among(EVENTS.c.event_id, bindparam("ids")),
+    )
+)
+_BY_USER = Statement(
+    _ALL.where(of_experiment_unindexed(EVENTS), Among(EVENTS.c.unit_id, bindparam("units")))
+)
+_HELD_TOO_LONG = Statement(
+    _ALL.where(
+        of_experiment(EVENTS),
+        EVENTS.c.status == literal_column("'held'"),  # Not a parameter, for the partial index.
+        EVENTS.c.received_at < bindparam("before"),
+    ).limit(2_000)  # As many as one commit takes.
+)
+_IS_EVENT = of_experiment(EVENTS) & (EVENTS.c.seq == bindparam("event"))
+_INSERT = insert(EVENTS, *_Stored._fields, "received_at")
+_SET_STATUS = Statement(EVENTS.update().values(by_name("status")).where(_IS_EVENT))
+_DELETE = Statement(EVENTS.delete().where(_IS_EVENT))
 
 
 async def record(
     experiment: Experiment, tx: Transaction, state: State, events: Sequence[Event | Reject]
 ) -> list[Receipt]:
+    if not events:
+        return []
     valid = [event for event in events if isinstance(event, Event)]
-    users = await _users(tx, state, {event.unit_id for event in valid})
-    seen = await _seen(tx, state, [event.event_id for event in valid if event.event_id])
-    receipts, rows, rejects = [], [], []
+    users = await responses.read(tx, state, {event.unit_id for event in valid})
+    seen = await _with_ids(tx, state, [event.event_id for event in valid if event.event_id])
+    receipts: list[Receipt] = []
+    new: list[_Stored] = []
+    refused: list[Reject] = []
     for event in events:
         status: ReceiptStatus
         reason = None
         if isinstance(event, Reject):
             status, reason = "refused", event.reason
         elif event.event_id in seen:
-            *content, earlier = seen[event.event_id]
+            earlier = seen[event.event_id]
             status = "duplicate"
-            if content != [event.unit_id, event.treatment, event.outcome]:
+            if _content(earlier) != _content(event):
                 status, reason = "conflict", _CONFLICT
-            elif earlier == "late":  # Its sender must hear the verdict again, not "duplicate".
+            elif earlier.status == "late":  # Its sender must hear the verdict, not "duplicate".
                 state.duplicate += 1
                 receipts.append(Receipt(event.unit_id, event.event_id, "late", _LATE))
                 continue
         elif event.unit_id not in users and state.held >= _limits.HELD_EVENTS:
             status, reason = "refused", _FULL.format(_limits.HELD_EVENTS)
         else:
-            at, user = state.now if event.at is None else event.at, users.get(event.unit_id)
+            at = state.now if event.at is None else event.at
+            user = users.get(event.unit_id)
             status = user.take(event, at, experiment, state) if user else "held"
             reason = _LATE if status == "late" else None
             state.last_event += 1
-            rows.append((*event[:4], at, state.id, state.last_event, state.now, status))
+            new.append(_stored(event, seq=state.last_event, at=at, status=status))
             if event.event_id:
-                seen[event.event_id] = (event.unit_id, event.treatment, event.outcome, status)
+                seen[event.event_id] = new[-1]
         state.count(status)
         receipts.append(Receipt(event.unit_id, event.event_id, status, reason))
         if reason:
-            rejects.append(event if isinstance(event, Reject) else _reject(event, reason))
-    await tx.run_many(_INSERT_EVENT, rows)
-    await _save_users(tx, state, users.values() if rows else ())
-    await _save_rejects(tx, state, rejects)
+            refused.append(event if isinstance(event, Reject) else rejects.of_event(event, reason))
+    if new:
+        columns = dict(zip(_Stored._fields, map(list, zip(*new, strict=True)), strict=True))
+        await tx.write(_INSERT, experiment=state.id, received_at=state.now, **columns)
+        await responses.save(tx, state, users.values())
+    await rejects.save(tx, state, refused)
     return receipts
 
 
@@ -110,78 +112,46 @@ async def join_held(
 ) -> None:
     """Apply the events that arrived before these users were assigned."""
     # Every stored event of a new user is a held one.
-    select = f"SELECT {_EVENT_COLUMNS}, seq FROM dia__events WHERE {OWN} AND unit_id IN ?"
-    held = sorted(await tx.run(select, state.id, unit_ids), key=lambda row: row[5])
-    users = await _users(tx, state, {row[0] for row in held})
-    updates, rejects = [], []
-    for *fields, seq in held:
-        event = Event(*fields)
-        status = users[event.unit_id].take(event, fields[4], experiment, state)
+    held = await tx.rows(_BY_USER, experiment=state.id, units=unit_ids)
+    held.sort(key=lambda row: row.seq)
+    users = await responses.read(tx, state, {row.unit_id for row in held})
+    statuses, refused = [], []
+    for row in held:
+        status = users[row.unit_id].take(_event(row), row.happened_at, experiment, state)
         state.held -= 1
         state.count(status)
-        updates.append((status, state.id, seq))
+        statuses.append(status)
         if status == "late":
-            rejects.append(_reject(event, _LATE))
-    await tx.run_many(
-        "UPDATE dia__events SET status = ? WHERE experiment_id = ? AND seq = ?", updates
-    )
-    await _save_users(tx, state, users.values())
-    await _save_rejects(tx, state, rejects)
+            refused.append(rejects.of_event(_event(row), _LATE))
+    numbers = [row.seq for row in held]
+    await tx.write(_SET_STATUS, experiment=state.id, event=numbers, status=statuses)
+    await responses.save(tx, state, users.values())
+    await rejects.save(tx, state, refused)
 
 
 async def expire_held(experiment: Experiment, tx: Transaction, state: State) -> None:
     """Move to the rejects some of the events that have waited too long for their user."""
-    expired = await tx.run(
-        f"""SELECT {_EVENT_COLUMNS}, seq FROM dia__events
-        WHERE experiment_id = ? AND status = 'held' AND received_at < ? LIMIT 2000""",
-        state.id,
-        state.now - experiment.hold_period,
-    )
-    await tx.run_many(
-        "DELETE FROM dia__events WHERE experiment_id = ? AND seq = ?",
-        [(state.id, row[5]) for row in expired],
-    )
+    before = state.now - experiment.hold_period
+    expired = await tx.rows(_HELD_TOO_LONG, experiment=state.id, before=before)
+    await tx.write(_DELETE, experiment=state.id, event=[row.seq for row in expired])
     state.held -= len(expired)
     state.unknown += len(expired)
-    await _save_rejects(tx, state, [_reject(Event(*row[:5]), _UNKNOWN) for row in expired])
+    await rejects.save(tx, state, [rejects.of_event(_event(row), _UNKNOWN) for row in expired])
 
 
-async def _users(tx: Transaction, state: State, unit_ids: set[str]) -> dict[str, _User]:
-    select = f"""SELECT unit_id, seq, closes_at, treatment, treatment_at, outcome, outcome_at
-        FROM dia__assignments WHERE {OWN} AND unit_id IN ?"""
-    rows = await tx.run(select, state.id, [*unit_ids]) if unit_ids else ()
-    return {unit_id: _User(*rest) for unit_id, *rest in rows}
+async def _with_ids(tx: Transaction, state: State, ids: list[str]) -> dict[str | None, Row]:
+    rows = await tx.rows(_BY_ID, experiment=state.id, ids=ids) if ids else ()
+    return {row.event_id: row for row in rows}
 
 
-async def _seen(
-    tx: Transaction, state: State, event_ids: list[str]
-) -> dict[str | None, Sequence[object]]:
-    select = f"""SELECT event_id, unit_id, treatment, outcome, status FROM dia__events
-        WHERE {OWN} AND event_id IS NOT NULL AND event_id IN ?"""
-    rows = await tx.run(select, state.id, event_ids) if event_ids else ()
-    return {event_id: rest for event_id, *rest in rows}
+def _stored(event: Event, *, seq: int, at: float, status: ReceiptStatus) -> _Stored:
+    return _Stored(seq, event.unit_id, event.event_id, event.treatment, event.outcome, at, status)
 
 
-async def _save_users(tx: Transaction, state: State, users: Iterable[_User]) -> None:
-    await tx.run_many(
-        """UPDATE dia__assignments SET treatment = ?, treatment_at = ?, outcome = ?, outcome_at = ?
-        WHERE experiment_id = ? AND seq = ?""",
-        [(u.treatment, u.treatment_at, u.outcome, u.outcome_at, state.id, u.seq) for u in users],
-    )
+def _event(row: Row) -> Event:
+    return Event(row.unit_id, row.event_id, row.treatment, row.outcome, row.happened_at)
 
 
-def _reject(event: Event, reason: str) -> Reject:
-    fields = {name: value for name, value in event._asdict().items() if value is not None}
-    return Reject(event.unit_id, event.event_id, reason, json.dumps(fields, ensure_ascii=False))
-
-
-async def _save_rejects(tx: Transaction, state: State, rejects: list[Reject]) -> None:
-    rows = [
-        (state.id, seq, state.now, reject.unit_id, reject.reason, reject.payload)
-        for seq, reject in enumerate(rejects, state.last_reject + 1)
-    ]
-    await tx.run_many(_INSERT_REJECT, rows)
-    state.last_reject += len(rows)
-    if rows and state.last_reject > _limits.KEPT_REJECTS:
-        delete = "DELETE FROM dia__rejects WHERE experiment_id = ? AND seq <= ?"
-        await tx.run(delete, state.id, state.last_reject - _limits.KEPT_REJECTS)
+def _content(event: Event | Row) -> tuple[object, ...]:
+    """What a retry must repeat. Its time may differ."""
+    return event.unit_id, event.treatment, event.outcome

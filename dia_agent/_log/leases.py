@@ -5,42 +5,60 @@ Callers are inside a write, so the experiment's lock makes checking and acting o
 
 from __future__ import annotations
 
+from sqlalchemy import bindparam, select
+
 from .drivers import Transaction
 from .state import State
+from .statements import Statement, by_name, insert, of_experiment
+from .tables import LEASES
 
+# Short, since a killed holder blocks its role for this long; it survives three missed heartbeats.
 SECONDS = 6.0
-_WHERE = "WHERE experiment_id = ? AND role = ?"
+
+_IS_ROLE = of_experiment(LEASES) & (LEASES.c.role == bindparam("wanted_role"))
+_IS_HELD = _IS_ROLE & (LEASES.c.holder == bindparam("present_holder"))
+_READ = Statement(select(*LEASES.c["holder", "expires_at", "progress"]).where(_IS_ROLE))
+_INSERT = insert(LEASES, "role", "holder", "expires_at")
+_TAKE = Statement(LEASES.update().values(by_name("holder", "expires_at")).where(_IS_ROLE))
+_RENEW = Statement(
+    LEASES.update()
+    .values(by_name("expires_at", "progress"))
+    .where(_IS_HELD)
+    .returning(LEASES.c.role)
+)
+_RELEASE = Statement(LEASES.update().values(expires_at=0).where(_IS_HELD))
 
 
 async def acquire(tx: Transaction, state: State, role: str, holder: str) -> int | None:
     """Take or renew the lease. Returns the role's stored progress, or None if another holds it."""
-    rows = await tx.run(
-        """INSERT INTO dia__leases (experiment_id, role, holder, expires_at) VALUES (?, ?, ?, ?)
-        ON CONFLICT (experiment_id, role) DO UPDATE
-        SET holder = excluded.holder, expires_at = excluded.expires_at
-        WHERE dia__leases.holder = excluded.holder OR dia__leases.expires_at <= ?
-        RETURNING progress""",
-        state.id,
-        role,
-        holder,
-        state.now + SECONDS,
-        state.now,
-    )
-    return int(rows[0][0]) if rows else None
+    lease = await tx.first(_READ, experiment=state.id, wanted_role=role)
+    terms = {"experiment": state.id, "holder": holder, "expires_at": state.now + SECONDS}
+    if lease is None:
+        await tx.write(_INSERT, role=role, **terms)
+        return 0
+    if lease.holder != holder and lease.expires_at > state.now:
+        return None
+    await tx.write(_TAKE, wanted_role=role, **terms)
+    return int(lease.progress)
 
 
 async def renew(tx: Transaction, state: State, role: str, holder: str, progress: int = 0) -> bool:
     """False once anybody else has taken the lease, even if they have since let it go."""
-    update = f"UPDATE dia__leases SET expires_at = ?, progress = ? {_WHERE} AND holder = ?"
-    values = (state.now + SECONDS, progress, state.id, role, holder)
-    return bool(await tx.run(f"{update} RETURNING role", *values))
+    renewed = await tx.rows(
+        _RENEW,
+        experiment=state.id,
+        wanted_role=role,
+        present_holder=holder,
+        expires_at=state.now + SECONDS,
+        progress=progress,
+    )
+    return bool(renewed)
 
 
 async def release(tx: Transaction, state: State, role: str, holder: str) -> None:
-    update = f"UPDATE dia__leases SET expires_at = 0 {_WHERE} AND holder = ?"
-    await tx.run(update, state.id, role, holder)
+    await tx.write(_RELEASE, experiment=state.id, wanted_role=role, present_holder=holder)
 
 
 async def progress(tx: Transaction, state: State, role: str) -> int:
-    rows = await tx.run(f"SELECT progress FROM dia__leases {_WHERE}", state.id, role)
-    return int(rows[0][0]) if rows else 0
+    lease = await tx.first(_READ, experiment=state.id, wanted_role=role)
+    return 0 if lease is None else int(lease.progress)

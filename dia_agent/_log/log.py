@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import asyncio
-import json
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from .._experiment import Experiment
-from .._requests import Door
-from .._stats.policy import Policy
-from . import definitions
+from .._models.policy import Policy
+from .._requests import Validator
+from . import definitions, policies
 from .database import Database
 from .drivers import Transaction
 from .migrate import migrate
@@ -20,6 +19,7 @@ from .state import State, read_state, save_state, stored_values
 
 T = TypeVar("T")
 Work = Callable[[Transaction, State], Awaitable[T]]
+# Returning users need their own old policy. One can take megabytes, so only so many are kept.
 _CACHED_POLICIES = 32
 
 
@@ -31,7 +31,9 @@ class Log:
     """
 
     def __init__(self, database: Database, experiment: Experiment, *, amend: bool = False) -> None:
-        self.database, self.experiment, self.door = database, experiment, Door(experiment)
+        self.database = database
+        self.experiment = experiment
+        self.validator = Validator(experiment)
         self.salt = b""
         self._id: int | None = None
         self._amend = amend
@@ -40,19 +42,16 @@ class Log:
 
     @classmethod
     @asynccontextmanager
-    async def existing(
-        cls, url: str, wanted: Experiment | str | None, *, read_only: bool, timeout: float = 10
+    async def read_only(
+        cls, url: str, wanted: Experiment | str | None, *, timeout: float = 10
     ) -> AsyncIterator[Log]:
-        """Open an experiment that is already stored. Nothing is created."""
+        """Open an experiment that is already stored. Nothing is created or changed."""
         database = Database(url, timeout=timeout, read_only=True)
         try:
             await database.persist(lambda: migrate(database, create=False))
             experiment_id, salt, experiment = await database.persist(
                 lambda: database.attempt(lambda tx: definitions.find(tx, wanted), write=False)
             )
-            if not read_only:
-                await database.close()
-                database = Database(url, timeout=timeout)
             log = cls(database, experiment)
             log._id, log.salt = experiment_id, bytes.fromhex(salt)
             yield log
@@ -87,10 +86,8 @@ class Log:
         """A policy that was served. Stored policies never change, so they can be cached."""
         policy = self._policies.pop(version, None)
         if policy is None:
-            select = "SELECT numbers FROM dia__policies WHERE experiment_id = ? AND version = ?"
-            policy = Policy.from_numbers(
-                json.loads((await tx.run(select, self._id, version))[0][0])
-            )
+            assert self._id is not None
+            policy = await policies.load(tx, self._id, version)
         self._policies[version] = policy
         if len(self._policies) > _CACHED_POLICIES:
             self._policies.popitem(last=False)

@@ -1,70 +1,41 @@
-"""Running an experiment: its status, pausing and stopping it, and erasing a user."""
+"""Changing a running experiment: pausing and stopping it, and erasing a user."""
 
 from __future__ import annotations
 
 import json
 import logging
-from dataclasses import replace
 from typing import Literal
 
-from .._errors import InputError, LogUnavailableError
-from .._experiment import Experiment
-from .._records import Status
-from .._stats.estimate import Estimate
-from .._values import clean_id
-from . import policies
-from .drivers import OWN, Transaction
-from .log import Log
-from .state import EVENT_COUNTERS, State, to_bits, to_mask
+from sqlalchemy import Table, Text, bindparam, func
 
-_WINDOWED = "FROM dia__assignments WHERE experiment_id = ? AND closes_at IS NOT NULL"
+from .._errors import InputError, LogUnavailableError
+from .._values import clean_id
+from .drivers import Transaction
+from .log import Log
+from .state import State, to_bits, to_mask
+from .statements import Statement, of_experiment, of_experiment_unindexed
+from .tables import ASSIGNMENTS, EVENTS, REJECTS
+
 _logger = logging.getLogger("dia_agent")
 
 
-async def progress(experiment: Experiment, tx: Transaction, state: State) -> int:
-    """About the number of complete samples, at a cost that does not grow with the log."""
-    if experiment.outcome_window is None:
-        return state.completed
-    latest = f"SELECT seq {_WINDOWED} AND closes_at <= ? ORDER BY closes_at DESC, seq DESC LIMIT 1"
-    rows = await tx.run(latest, state.id, state.now)
-    return int(rows[0][0]) if rows else 0
+def _erasing(table: Table, *returned: str) -> Statement:
+    is_own = of_experiment_unindexed(table) & (table.c.unit_id == bindparam("unit"))
+    return Statement(table.delete().where(is_own).returning(*table.c[returned]))
 
 
-async def status(log: Log) -> Status:
-    experiment = log.experiment
-
-    async def read(tx: Transaction, state: State) -> Status:
-        complete = state.completed
-        if experiment.outcome_window is not None:
-            # Counted by what it lacks: the open windows are few beside a long log.
-            lacking = ["closes_at > ?"]
-            lacking += ["treatment IS NULL"] * (experiment.default_treatment is None)
-            lacking += ["outcome IS NULL"] * (experiment.default_outcome is None)
-            select = f"SELECT count(*) {_WINDOWED} AND ({' OR '.join(lacking)})"
-            complete = max(state.enrolled - (await tx.run(select, state.id, state.now))[0][0], 0)
-        return Status(
-            experiment.name,
-            state.phase,
-            state.enrolled,
-            complete,
-            experiment.budget,
-            (await policies.records(tx, state, state.policy_version))[0],
-            bool(state.pinned),
-            state.paused_among(experiment.instruments),
-            {name: getattr(state, name) for name in EVENT_COUNTERS},
-            state.worker_error,
-            experiment.target_precision,
-        )
-
-    return await log.read(read)
-
-
-def with_precision(status: Status, estimate: Estimate) -> Status:
-    if status.target_precision is None:
-        return status
-    needed = estimate.users_needed(status.target_precision)
-    precision = (estimate.interval[1] - estimate.interval[0]) / 2
-    return replace(status, precision=precision, precision_reached=needed == 0, users_needed=needed)
+_ERASE_ASSIGNMENT = _erasing(ASSIGNMENTS, "treatment", "outcome")
+_ERASE_EVENTS = _erasing(EVENTS, "status")
+# A message that could not be parsed is the user's if it holds their id as a JSON string.
+_HOLDS_ID = (
+    func.replace(REJECTS.c.payload, bindparam("quoted", type_=Text), "") != REJECTS.c.payload
+)
+_ERASE_REJECTS = Statement(
+    REJECTS.delete()
+    .where(of_experiment(REJECTS))
+    .where((REJECTS.c.unit_id == bindparam("unit")) | (REJECTS.c.unit_id.is_(None) & _HOLDS_ID))
+    .returning(REJECTS.c.seq)
+)
 
 
 async def set_phase(
@@ -82,14 +53,14 @@ async def set_phase(
             raise InputError(
                 "new users would have no instrument: name a fallback, here or in the experiment"
             )
-        if log.door.bit(state.fallback) & to_bits(state.paused):
+        if log.validator.bit(state.fallback) & to_bits(state.paused):
             raise InputError(f"the fallback {state.fallback!r} is paused: name another")
 
     await log.write(write)
 
 
 async def set_paused(log: Log, instrument: str, *, paused: bool) -> None:
-    bit = log.door.bit(instrument)
+    bit = log.validator.bit(instrument)
 
     async def write(_: Transaction, state: State) -> None:
         if paused and instrument in (state.fallback, log.experiment.fallback):
@@ -107,26 +78,15 @@ async def set_paused(log: Log, instrument: str, *, paused: bool) -> None:
 async def erase(log: Log, unit_id: object) -> bool:
     """Delete a user's assignment, events and rejects. False if there was nothing to delete."""
     unit = clean_id(unit_id, "unit_id")
-    # A message that could not be parsed is the user's if it holds their id as a JSON string.
     quoted = json.dumps(unit, ensure_ascii=False)
 
     async def write(tx: Transaction, state: State) -> bool:
-        where = f"WHERE {OWN} AND unit_id = ?"
-        users = await tx.run(
-            f"DELETE FROM dia__assignments {where} RETURNING treatment, outcome", state.id, unit
-        )
-        events = await tx.run(f"DELETE FROM dia__events {where} RETURNING status", state.id, unit)
-        rejects = await tx.run(
-            """DELETE FROM dia__rejects WHERE experiment_id = ?
-            AND (unit_id = ? OR (unit_id IS NULL AND replace(payload, ?, '') <> payload))
-            RETURNING seq""",
-            state.id,
-            unit,
-            quoted,
-        )
+        users = await tx.rows(_ERASE_ASSIGNMENT, experiment=state.id, unit=unit)
+        events = await tx.rows(_ERASE_EVENTS, experiment=state.id, unit=unit)
+        rejects = await tx.rows(_ERASE_REJECTS, experiment=state.id, unit=unit, quoted=quoted)
         state.erased += len(users)
-        state.completed -= sum(None not in tuple(user) for user in users)
-        state.held -= sum(event[0] == "held" for event in events)
+        state.completed -= sum(None not in (user.treatment, user.outcome) for user in users)
+        state.held -= sum(event.status == "held" for event in events)
         return bool(users or events or rejects)
 
     found = await log.write(write)

@@ -3,79 +3,138 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from datetime import UTC, datetime
 
+from sqlalchemy import bindparam, func, select
+
+from .._design.redesign import Proposal, first_policy
 from .._errors import InputError, shown
 from .._experiment import Experiment
+from .._models.policy import Policy
 from .._records import PolicyRecord
-from .._stats.design import Proposal
-from .drivers import Transaction
+from .drivers import Row, Transaction
 from .state import State
+from .statements import Statement, insert, of_experiment
+from .tables import POLICIES
 
-_COLUMNS = "version, created_at, served, reason, samples, mean_probabilities"
-_COLUMNS += ", error_before, error_after"
+_RECORD = (
+    "version",
+    "created_at",
+    "served",
+    "reason",
+    "samples",
+    "mean_probabilities",
+    "error_before",
+    "error_after",
+)
+_IS_VERSION = of_experiment(POLICIES) & (POLICIES.c.version == bindparam("version"))
+_ONE = Statement(select(*POLICIES.c[_RECORD]).where(_IS_VERSION))
+_NUMBERS = Statement(select(POLICIES.c.numbers).where(_IS_VERSION))
+_SERVED = Statement(
+    select(POLICIES.c.version)
+    .where(of_experiment(POLICIES), POLICIES.c.served == 1)
+    .order_by(POLICIES.c.version)
+)
+_LATEST = Statement(
+    select(func.max(POLICIES.c.version).label("version")).where(of_experiment(POLICIES))
+)
+_INSERT = insert(POLICIES, *_RECORD, "error_warm_start", "numbers")
 
 
-async def records(tx: Transaction, state: State, version: int | None = None) -> list[PolicyRecord]:
-    """One version, or all in order."""
-    first, last = (0, 2**31 - 1) if version is None else (version, version)
-    rows = await tx.run(
-        f"""SELECT {_COLUMNS} FROM dia__policies
-        WHERE experiment_id = ? AND version BETWEEN ? AND ? ORDER BY version""",
-        state.id,
-        first,
-        last,
-    )
-    return [
-        PolicyRecord(number, _time(at), bool(served), reason, samples, json.loads(means), *errors)
-        for number, at, served, reason, samples, means, *errors in rows
-    ]
+async def record(tx: Transaction, state: State, version: int) -> PolicyRecord:
+    return _as_record(await tx.one(_ONE, experiment=state.id, version=version))
+
+
+async def load(tx: Transaction, experiment_id: int, version: int) -> Policy:
+    row = await tx.one(_NUMBERS, experiment=experiment_id, version=version)
+    return Policy.from_numbers(json.loads(row.numbers))
+
+
+async def store_first(
+    experiment: Experiment, tx: Transaction, experiment_id: int, now: float
+) -> None:
+    await _store(experiment, tx, first_policy(experiment), id=experiment_id, version=0, now=now)
 
 
 async def publish(
     experiment: Experiment, tx: Transaction, state: State, proposal: Proposal, started: State
 ) -> PolicyRecord:
     """Record a re-optimization that began in the state `started`, and serve it if it qualifies."""
-    serve, reason, policy = proposal.serve, proposal.reason, proposal.policy
     if not proposal.attempted:
-        return PolicyRecord(None, _time(state.now), False, reason, proposal.samples, {}, None, None)
-    if policy is not None and not policy.is_finite():
-        policy, serve, reason = None, False, "the result was not finite"
+        return PolicyRecord(
+            version=None,
+            created_at=_time(state.now),
+            served=False,
+            reason=proposal.reason,
+            samples_used=proposal.samples,
+            mean_probabilities={},
+            error_before=None,
+            error_after=None,
+        )
+    if proposal.policy is not None and not proposal.policy.is_finite():
+        proposal = replace(proposal, policy=None, serve=False, reason="the result was not finite")
     if (state.policy_version, state.pinned) != (started.policy_version, started.pinned):
-        serve, reason = False, "the policy was rolled back while the worker ran"
-    latest = "SELECT max(version) FROM dia__policies WHERE experiment_id = ?"
-    version = (await tx.run(latest, state.id))[0][0] + 1
-    await tx.run(
-        f"""INSERT INTO dia__policies ({_COLUMNS}, error_warm_start, numbers, experiment_id)
-        VALUES ({", ".join("?" * 11)})""",
-        version,
-        state.now,
-        int(serve),
-        reason,
-        proposal.samples,
-        json.dumps(dict(zip(experiment.instruments, proposal.mean_probabilities, strict=False))),
-        proposal.error_before,
-        proposal.error_after,
-        proposal.error_warm_start,
-        policy and json.dumps(policy.to_numbers()),
-        state.id,
-    )
-    if serve:
+        reason = "the policy was rolled back while the worker ran"
+        proposal = replace(proposal, serve=False, reason=reason)
+    latest = await tx.one(_LATEST, experiment=state.id)
+    version = latest.version + 1
+    await _store(experiment, tx, proposal, id=state.id, version=version, now=state.now)
+    if proposal.serve:
         state.policy_version = version
     if state.pinned == started.pinned:
         state.pinned = 0
-    return (await records(tx, state, version))[0]
+    return await record(tx, state, version)
 
 
 async def roll_back(tx: Transaction, state: State, version: object) -> PolicyRecord:
-    served = {record.version: record for record in await records(tx, state) if record.served}
+    served = [row.version for row in await tx.rows(_SERVED, experiment=state.id)]
     if type(version) is not int or version not in served:
         raise InputError(
-            f"policy {shown(version)} was never in service: name one of {shown(list(served))}"
+            f"policy {shown(version)} was never in service: name one of {shown(served)}"
         )
     state.policy_version = version
     state.pinned += 1  # A count, so that a running worker notices a second rollback too.
-    return served[version]
+    return await record(tx, state, version)
+
+
+async def _store(
+    experiment: Experiment,
+    tx: Transaction,
+    proposal: Proposal,
+    *,
+    id: int,
+    version: int,
+    now: float,
+) -> None:
+    shares = dict(zip(experiment.instruments, proposal.mean_probabilities, strict=False))
+    await tx.write(
+        _INSERT,
+        experiment=id,
+        version=version,
+        created_at=now,
+        served=int(proposal.serve),
+        reason=proposal.reason,
+        samples=proposal.samples,
+        mean_probabilities=json.dumps(shares),
+        error_before=proposal.error_before,
+        error_after=proposal.error_after,
+        error_warm_start=proposal.error_warm_start,
+        numbers=proposal.policy and json.dumps(proposal.policy.to_numbers()),
+    )
+
+
+def _as_record(row: Row) -> PolicyRecord:
+    return PolicyRecord(
+        version=row.version,
+        created_at=_time(row.created_at),
+        served=bool(row.served),
+        reason=row.reason,
+        samples_used=row.samples,
+        mean_probabilities=json.loads(row.mean_probabilities),
+        error_before=row.error_before,
+        error_after=row.error_after,
+    )
 
 
 def _time(seconds: float) -> datetime:

@@ -9,10 +9,13 @@ from operator import attrgetter
 from typing import Literal
 
 import numpy as np
+from sqlalchemy import bindparam, select
 
 from .._errors import InputError
-from .._stats.samples import Array
-from .drivers import Row, Transaction
+from .._models.samples import Array
+from .drivers import Transaction
+from .statements import Now, Statement, by_name
+from .tables import EXPERIMENTS
 
 EVENT_COUNTERS = ("stored", "held", "duplicate", "conflict", "late", "unknown", "refused")
 
@@ -56,28 +59,27 @@ class State:
         setattr(self, counter, getattr(self, counter) + change)
 
 
-_COLUMNS = tuple(column.name for column in fields(State))[2:]
-_UPDATE = (
-    f"UPDATE dia__experiments SET {', '.join(f'{name} = ?' for name in _COLUMNS)} WHERE id = ?"
-)
-stored_values = attrgetter(*_COLUMNS)
+_STORED = [column.name for column in fields(State) if column.name not in ("id", "now")]
+_IS_OWN = EXPERIMENTS.c.id == bindparam("experiment")
+_QUERY = select(*EXPERIMENTS.c["id", *_STORED], Now().label("now")).where(_IS_OWN)
+_READ = Statement(_QUERY)
+_LOCK = Statement(_QUERY.with_for_update())  # On SQLite, BEGIN IMMEDIATE has taken the lock.
+_SAVE = Statement(EXPERIMENTS.update().values(by_name(*_STORED)).where(_IS_OWN))
+stored_values = attrgetter(*_STORED)
 
 
 async def read_state(tx: Transaction, experiment_id: int, *, lock: bool) -> State:
-    rows = await tx.run(_select(tx.now, tx.row_lock if lock else ""), experiment_id)
-    if not rows:
+    row = await tx.first(_LOCK if lock else _READ, experiment=experiment_id)
+    if row is None:
         raise InputError("the experiment is gone from the database: open the agent again")
-    return State(*rows[0])
+    return State(**row._asdict())
 
 
-async def save_state(tx: Transaction, state: State, before: Row) -> None:
-    if (values := stored_values(state)) != before:
-        await tx.run_many(_UPDATE, [(*values, state.id)])
-
-
-@lru_cache
-def _select(now: str, lock: str) -> str:
-    return f"SELECT id, {now}, {', '.join(_COLUMNS)} FROM dia__experiments WHERE id = ? {lock}"
+async def save_state(tx: Transaction, state: State, before: tuple[object, ...]) -> None:
+    """Write the row, unless its `stored_values` are still those of `before`."""
+    values = stored_values(state)
+    if values != before:
+        await tx.write(_SAVE, experiment=state.id, **dict(zip(_STORED, values, strict=True)))
 
 
 def to_mask(bits: int) -> str:

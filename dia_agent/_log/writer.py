@@ -5,11 +5,11 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
+from typing import Any, TypeVar
 
 from .. import _limits
 from .._errors import InputError, LogUnavailableError
@@ -20,6 +20,9 @@ from .drivers import Transaction
 from .log import Log
 from .state import State
 
+T = TypeVar("T")
+R = TypeVar("R")
+# Past this size a commit gains no more speed, and keeps the lock from other processes.
 ITEMS_A_COMMIT = 2_000
 _logger = logging.getLogger("dia_agent")
 
@@ -50,10 +53,10 @@ class Writer:
         self._batch_expired = False
 
     def assign(self, requests: Sequence[Request]) -> asyncio.Future[list[Assignment | InputError]]:
-        return self._submit(requests, True)
+        return self._submit(requests, assigns=True)
 
     def record(self, items: Sequence[Event | Reject]) -> asyncio.Future[list[Receipt]]:
-        return self._submit(items, False)
+        return self._submit(items, assigns=False)
 
     async def close(self) -> None:
         """Finish what is waiting. Every job has a deadline, so this ends."""
@@ -111,7 +114,8 @@ class Writer:
         return {True: iter(given), False: iter(receipts)}
 
     def _fill_batch(self) -> None:
-        self._batch, self._batch_expired = [j for j in self._batch if not j.future.done()], False
+        self._batch = [job for job in self._batch if not job.future.done()]
+        self._batch_expired = False
         size = sum(len(job.items) for job in self._batch)
         while self._waiting and size < ITEMS_A_COMMIT:
             job = self._waiting.popleft()
@@ -147,3 +151,13 @@ class Writer:
                 self._batch_expired |= position < len(self._batch)
         while self._waiting and self._waiting[0].future.done():
             self._queued -= len(self._waiting.popleft().items)
+
+
+async def in_commits(
+    store: Callable[[Sequence[T]], Awaitable[list[R]]], items: Sequence[T]
+) -> list[R]:
+    """The answers to any number of items, which are stored a commit at a time."""
+    results = []
+    for start in range(0, len(items), ITEMS_A_COMMIT):
+        results += await store(items[start : start + ITEMS_A_COMMIT])
+    return results

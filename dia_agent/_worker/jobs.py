@@ -6,17 +6,18 @@ import asyncio
 
 import numpy as np
 
+from .._design.redesign import Proposal, redesign
+from .._estimator import StoredEstimator
 from .._experiment import Experiment
+from .._inference.estimate import Estimate
 from .._log.log import Log
-from .._log.reader import Snapshot, snapshot
-from .._stats.design import Proposal, redesign
-from .._stats.estimate import Estimate
+from .._log.snapshot import Snapshot, snapshot
 
 
 def reoptimize(url: str, experiment: Experiment) -> Proposal:
     data, salt = asyncio.run(_read(url, experiment))
-    rng = np.random.default_rng([*salt, len(data.everyone)])
-    return redesign(experiment, data.everyone, data.history, data.serving, rng)
+    rng = np.random.default_rng([*salt, len(data.enrolled)])
+    return redesign(experiment, data.enrolled, data.history, data.serving, rng)
 
 
 def estimate(url: str, experiment: Experiment, level: float) -> Estimate:
@@ -24,11 +25,13 @@ def estimate(url: str, experiment: Experiment, level: float) -> Estimate:
 
 
 def estimate_from(data: Snapshot, experiment: Experiment, level: float) -> Estimate:
-    from .._stats.inference import infer  # Loads scipy, which assigning does not need.
+    from .._inference.infer import infer  # Loads scipy, which assigning does not need.
 
-    return infer(data.everyone, experiment.estimator, experiment.effect_modifiers, level)
+    is_known = not isinstance(experiment.estimator, StoredEstimator)
+    estimator = experiment.estimator if is_known else "2sls"  # It changes only the predictions.
+    return infer(data.enrolled, estimator, experiment.effect_modifiers, level)
 
 
 async def _read(url: str, experiment: Experiment) -> tuple[Snapshot, bytes]:
-    async with Log.existing(url, experiment, read_only=True) as log:
+    async with Log.read_only(url, experiment) as log:
         return await snapshot(log), log.salt

@@ -22,6 +22,7 @@ import cloudpickle
 from .._errors import WorkerError
 
 T = TypeVar("T")
+# A warm worker holds hundreds of megabytes, and a cold one needs a few seconds to load torch.
 _IDLE_SECONDS = 900
 # The tensors are small, so more threads would only compete with the backend.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

@@ -10,7 +10,7 @@ from copy import copy
 from functools import partial
 
 from .._errors import DiaError, LogUnavailableError, WorkerError
-from .._log import events, leases, operations, policies
+from .._log import events, leases, policies, status
 from .._log.drivers import Transaction
 from .._log.log import Log
 from .._log.state import State
@@ -19,7 +19,9 @@ from . import jobs
 from .process import WorkerProcess
 
 _ROLE = "worker"
+# A poll reads one row. This keeps a due redesign from waiting longer than it takes.
 _POLL_SECONDS = 0.2
+# Of the backoff after failures: a worker that was mended is noticed within a minute.
 _LONGEST_PAUSE = 60.0
 _logger = logging.getLogger("dia_agent")
 
@@ -94,7 +96,7 @@ class Scheduler:
         experiment = self._log.experiment
         if state.phase != "running" or state.pinned or state.enrolled >= experiment.budget:
             return False
-        new = await operations.progress(experiment, tx, state) - state.attempted
+        new = await status.progress(experiment, tx, state) - state.attempted
         interval = experiment.reoptimize_interval
         overdue = interval is not None and state.now - state.attempted_at >= interval
         return new >= experiment.batch_size or (new > 0 and overdue)
@@ -108,7 +110,7 @@ class Scheduler:
                 return None
             if await leases.acquire(tx, state, _ROLE, holder) is None:
                 return None
-            return copy(state), await operations.progress(log.experiment, tx, state)
+            return copy(state), await status.progress(log.experiment, tx, state)
 
         async def publish(tx: Transaction, state: State) -> PolicyRecord | None:
             if not await leases.renew(tx, state, _ROLE, holder):

@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.worlds import Threshold
-from dia_agent import Agent, SyncAgent, simulate, worlds
-from dia_agent.adapters._files.experiment_file import read_experiment
+from dia_agent import Agent, Experiment, SyncAgent, simulate, worlds
 
 from ..helpers import DIA, experiment, feed, run, sql, until
 from ..services import free_port
@@ -55,7 +54,7 @@ def test_help_loads_neither_torch_nor_scipy():
 def test_init_writes_a_file_whose_comments_are_true_and_replaces_nothing(dia, tmp_path):
     dia("init", "--name", "spring")
     path = tmp_path / "experiment.toml"
-    assert read_experiment(path).name == "spring"
+    assert Experiment.from_toml(path).name == "spring"
     assert "--force" in dia("init", code=2) and "MQTT topic" in dia(
         "init", "b.toml", "--name", "a/b", code=2
     )
@@ -65,10 +64,11 @@ def test_init_writes_a_file_whose_comments_are_true_and_replaces_nothing(dia, tm
             line[2:] if line.split()[2:3] == ["="] and line[0] == "#" else line for line in lines
         )
     )
-    edited = read_experiment(path)
+    edited = Experiment.from_toml(path)
     assert edited.outcome_window == 7 * 86400 and list(edited.covariates) == ["visits", "os"]
 
 
+@pytest.mark.slow
 def test_an_export_analyzed_again_gives_the_agent_s_estimate(dia, database, tmp_path):
     expected = asyncio.run(hostile_log(database))
     for name in ("out.csv", "out.jsonl", "out.parquet"):
@@ -101,6 +101,7 @@ def test_an_export_keeps_an_open_window_apart(dia, sqlite):
     assert (row["outcome"], row["outcome_so_far"], row["complete"]) == ("", "9.0", "False")
 
 
+@pytest.mark.slow
 def test_reading_commands_change_nothing_and_print_text_as_text(dia, sqlite, tmp_path, monkeypatch):
     monkeypatch.setenv("DIA_DATABASE", sqlite)
     commands = [
@@ -135,6 +136,7 @@ def test_a_database_without_a_log_is_left_without_one(dia, database):
     assert "holds no dia-agent log" in dia("status", "--database", database, code=2)
 
 
+@pytest.mark.slow
 def test_operations(dia, database, monkeypatch, tmp_path):
     monkeypatch.setenv("DIA_DATABASE", database)
     dia("init")
@@ -143,7 +145,7 @@ def test_operations(dia, database, monkeypatch, tmp_path):
         return json.loads(dia(*command, "--json"))
 
     assert "too few" in call("worker", "experiment.toml", "--once")["reason"]
-    with SyncAgent(read_experiment(tmp_path / "experiment.toml"), database) as agent:
+    with SyncAgent(Experiment.from_toml(tmp_path / "experiment.toml"), database) as agent:
         agent.assign("u")
         assert call("pause")["state"] == "paused" and not agent.assign("v").enrolled
         assert call("resume", "membership")["state"] == "running"
@@ -160,6 +162,7 @@ def test_operations(dia, database, monkeypatch, tmp_path):
         assert "no experiment 'other'" in dia("status", "other", code=2)
 
 
+@pytest.mark.slow
 async def test_serve_and_a_worker_of_its_own_with_metrics_and_sigterm(tmp_path, broker, postgres):
     url, world, port = postgres.new_database(), worlds.iv(3), free_port()
     definition = world.experiment(batch_size=200, search={"steps": 0})
@@ -197,6 +200,7 @@ async def test_serve_and_a_worker_of_its_own_with_metrics_and_sigterm(tmp_path, 
     assert not any(word in "".join(logs) for word in ("hunter2", "Traceback", "WARNING"))
 
 
+@pytest.mark.slow
 def test_the_demo_over_a_given_broker_and_database(tmp_path, broker, postgres):
     url = postgres.new_database()
     with SyncAgent(experiment(name="demo"), url):
@@ -210,12 +214,14 @@ def test_the_demo_over_a_given_broker_and_database(tmp_path, broker, postgres):
     assert "The treatment raises" in (tmp_path / "dia-demo.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_demo_without_the_embedded_broker(dia, monkeypatch):
     monkeypatch.setitem(sys.modules, "amqtt", None)
     output = dia("demo")
     assert "by SDK calls" in output and "the truth is 2" in output
 
 
+@pytest.mark.slow
 def test_a_plan_from_guesses_agrees_with_the_formula(dia):
     rates = np.array([0.1, 0.3, 0.3, 0.3, 0.6])
     options = [
@@ -237,6 +243,7 @@ def test_a_plan_from_guesses_agrees_with_the_formula(dia):
     assert plan["users_by_batch_size"][str(plan["batch_size"])] == plan["adaptive_users"]
 
 
+@pytest.mark.slow
 def test_a_plan_from_a_pilot_is_borne_out(dia, tmp_path):
     world = worlds.iv(5)
     pd.DataFrame(simulate(world, allocation="uniform")[0].data).to_csv(tmp_path / "pilot.csv")

@@ -7,8 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from dia_agent import analyze
-from dia_agent.adapters._files.experiment_file import read_experiment
+from dia_agent import Experiment, analyze
 
 COLUMNS = ["--instrument", "nudge", "--treatment", "joined", "--outcome", "net spend"]
 COLUMNS += ["--covariates", "age", "city"]
@@ -178,8 +177,8 @@ TOML = 'name = "spring"\ninstruments = ["none", "café"]\nbudget = 500\nbatch_si
     ],
 )
 def test_an_experiment_file_however_it_was_saved(tmp_path, content):
-    expected = read_experiment(save(tmp_path / "clean.toml", TOML))
-    assert read_experiment(save(tmp_path / "other.toml", content)) == expected
+    expected = Experiment.from_toml(save(tmp_path / "clean.toml", TOML))
+    assert Experiment.from_toml(save(tmp_path / "other.toml", content)) == expected
     assert expected.instruments == ["none", "café"]
 
 

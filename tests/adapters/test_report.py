@@ -47,6 +47,7 @@ async def log_of(world, url, users):
             await feed(agent, world, start, start + 1000)
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(dia, sqlite, tmp_path):
     asyncio.run(hostile_log(sqlite))
     dia("report", "--database", sqlite, "-o", "hostile.html")
@@ -57,6 +58,7 @@ def test_users_text_stays_text(dia, sqlite, tmp_path):
         assert page.locator(".dot").count() > 5 and page.locator("svg").count() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [390, 1000])
 def test_a_hundred_instruments_stay_legible(dia, sqlite, tmp_path, width):
     asyncio.run(log_of(worlds.iv(100), sqlite, 4000))

@@ -53,6 +53,7 @@ async def test_an_erasure_that_a_reader_holds_up_is_reported(sqlite, caplog):
     assert "erase again later" in caplog.text
 
 
+@pytest.mark.slow
 async def test_a_login_that_is_lost_later_is_an_outage(postgres):
     url = postgres.new_database()
     postgres.psql(url, "CREATE ROLE app LOGIN SUPERUSER")
@@ -107,6 +108,7 @@ async def test_status_says_how_far_the_target_precision_is(sqlite):
         assert (await agent.status()).precision_reached
 
 
+@pytest.mark.slow
 async def test_a_locked_log_gives_an_error_or_the_fallback_and_enrols_nobody(sqlite):
     definition = experiment(fallback="none")
     async with (
@@ -125,6 +127,7 @@ async def test_a_locked_log_gives_an_error_or_the_fallback_and_enrols_nobody(sql
     assert [row["unit_id"] for row in await sql(sqlite, "SELECT * FROM dia_samples")] == ["c", "d"]
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_a_clear_error_and_loses_nothing(tmp_path):
     output = script(
         tmp_path,
@@ -148,6 +151,7 @@ def test_a_full_disk_gives_a_clear_error_and_loses_nothing(tmp_path):
     assert "has space" in output and output.endswith("True True\n")
 
 
+@pytest.mark.slow
 async def test_postgres_going_down_and_coming_back(caplog):
     with Postgres() as server:
         url = server.new_database().replace("dia@", "dia:hunter2@")

@@ -38,6 +38,7 @@ async def test_treatment_and_outcome_come_in_any_order(database):
         assert (await agent.status()).complete == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "expected"), [("first", 2), ("last", 3), ("sum", 13), ("max", 7)])
 @pytest.mark.parametrize("held", [False, True])
 async def test_several_events_follow_the_rule_by_their_own_time(database, rule, expected, held):
@@ -68,6 +69,7 @@ async def test_a_reused_event_id_changes_nothing_and_is_kept_as_a_reject(databas
     assert "conflict" in reject["reason"] and json.loads(reject["payload"])["outcome"] == 6
 
 
+@pytest.mark.slow
 async def test_a_user_is_complete_only_when_the_window_closes(database):
     async with Agent(experiment(outcome_window=4, default_outcome=-1), database) as agent:
         await agent.assign_many(["early", "silent", "slow post"])
@@ -139,6 +141,7 @@ async def test_only_the_latest_rejects_are_kept_and_all_are_counted(database, mo
     )
 
 
+@pytest.mark.slow
 async def test_an_event_racing_its_assignment_is_never_left_held(database):
     async with Agent(experiment(), database) as one, Agent(experiment(), database) as other:
         for unit in range(40):

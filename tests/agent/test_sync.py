@@ -51,6 +51,7 @@ def test_an_agent_that_is_never_closed_does_not_keep_the_interpreter_alive(tmp_p
     assert output == "True\n"
 
 
+@pytest.mark.slow
 async def test_gunicorn_with_preload(tmp_path, database):
     (tmp_path / "app.py").write_text(f"""
 import os
@@ -86,6 +87,7 @@ def nudge(user):
     assert len(logged) == 101 and len({answer["pid"] for answer in answers}) > 1
 
 
+@pytest.mark.slow
 def test_a_notebook_can_await_or_block_and_shows_an_estimate(tmp_path):
     cells = [
         f"from dia_agent import *\nagent = SyncAgent({DEFINITION}, 'sqlite:///log.db')",

@@ -33,6 +33,7 @@ async def version_reaches(agent, version):
     await until(reached)
 
 
+@pytest.mark.slow
 async def test_the_main_job(database):
     world = worlds.civ(6)
     experiment = world.experiment(budget=3000, seed=0, effect_modifiers=["x2"])
@@ -78,6 +79,7 @@ async def test_the_main_job(database):
     assert json.loads(stored["mean_probabilities"]) == pytest.approx(record.mean_probabilities)
 
 
+@pytest.mark.slow
 async def test_a_batch_triggers_one_worker_among_several_agents(database):
     async with Agent(definition(), database) as one, Agent(definition(), database) as other:
         await feed(one, WORLD, 0, 499)
@@ -90,6 +92,7 @@ async def test_a_batch_triggers_one_worker_among_several_agents(database):
     assert len(await sql(database, "SELECT * FROM dia_policies")) == 2
 
 
+@pytest.mark.slow
 async def test_time_triggers_and_windows_close_without_any_call(sqlite):
     async with Agent(
         definition(reoptimize_interval=0.2, batch_size=4000, outcome_window=3), sqlite
@@ -107,6 +110,7 @@ async def test_without_a_worker_nothing_starts_and_too_few_samples_change_nothin
         assert (record.served, record.version) == (False, None) and "too few" in record.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP], ids=["crash", "hang"])
 async def test_a_crash_or_a_hang_leaves_the_old_policy_serving_and_is_retried(sqlite, blow, caplog):
     async with Agent(definition(search={"steps": 0}), sqlite, worker_timeout=5) as agent:
@@ -120,6 +124,7 @@ async def test_a_crash_or_a_hang_leaves_the_old_policy_serving_and_is_retried(sq
     assert "the old policy serves" in caplog.text and survivor.poll() is not None
 
 
+@pytest.mark.slow
 async def test_a_worker_that_lost_its_lease_cannot_publish(database, monkeypatch):
     monkeypatch.setattr(leases, "SECONDS", 600)
     quick = definition(search={"steps": 0})
@@ -142,6 +147,7 @@ async def test_a_worker_that_lost_its_lease_cannot_publish(database, monkeypatch
     assert len(await sql(database, "SELECT * FROM dia_policies")) == 2
 
 
+@pytest.mark.slow
 async def test_the_heartbeat_keeps_a_slow_worker_its_lease(sqlite, monkeypatch):
     monkeypatch.setattr(leases, "SECONDS", 3.0)
     async with Agent(definition(search={"steps": 0}), sqlite) as one:
@@ -155,6 +161,7 @@ async def test_the_heartbeat_keeps_a_slow_worker_its_lease(sqlite, monkeypatch):
         await version_reaches(one, 1)
 
 
+@pytest.mark.slow
 async def test_a_rollback_stays_until_the_next_explicit_reoptimization(database):
     async with Agent(definition(search={"steps": 0}), database) as agent:
         await feed(agent, WORLD, 0, 500)
@@ -188,6 +195,7 @@ class Broken(Multiplicative):
         raise ArithmeticError("no good")
 
 
+@pytest.mark.slow
 async def test_a_failing_estimator_is_reported_and_the_log_names_no_code(sqlite):
     async with Agent(definition(estimator=Broken()), sqlite, worker=False) as agent:
         await feed(agent, WORLD, 0, 100)
@@ -198,6 +206,7 @@ async def test_a_failing_estimator_is_reported_and_the_log_names_no_code(sqlite)
     assert b"Broken" not in Path(sqlite.removeprefix("sqlite:///")).read_bytes()
 
 
+@pytest.mark.slow
 async def test_a_large_log_is_analyzed_in_the_worker_with_the_same_result(sqlite, monkeypatch):
     async with Agent(definition(), sqlite, worker=False) as agent:
         await feed(agent, WORLD, 0, 300)
@@ -209,6 +218,7 @@ async def test_a_large_log_is_analyzed_in_the_worker_with_the_same_result(sqlite
         assert worker_process(agent) and there.to_dict() == here.to_dict()
 
 
+@pytest.mark.slow
 def test_an_unguarded_script_runs_once_and_never_loads_torch(tmp_path):
     output = script(
         tmp_path,
@@ -235,6 +245,7 @@ def test_an_unguarded_script_runs_once_and_never_loads_torch(tmp_path):
     assert output.split("\n") == ["started", "False True", "2 False", ""]
 
 
+@pytest.mark.slow
 async def test_the_worker_ends_when_its_parent_is_killed(sqlite):
     import psutil
 

@@ -122,6 +122,7 @@ def test_one_odd_row_in_a_modifier_is_named_and_does_no_harm():
     assert "Too few users have 'x=(missing)'" in str(result) and "'os=odd'" in str(result)
 
 
+@pytest.mark.slow
 def test_too_many_interactions_for_textbook_2sls_do_not_stop_the_other_estimate():
     data = study(3000) | {"z": np.arange(3000) % 1000, "p": np.full(3000, 0.001)}
     with pytest.raises(InputError, match="4,000 columns"):
@@ -233,6 +234,7 @@ def test_an_estimate_is_immutable_and_shows_well():
         result.effect_at({"w": 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probabilities", [None, EVEN])
 @pytest.mark.parametrize("estimator", ["2sls", "logistic", "neural"])
 def test_effect_at_and_predict(estimator, probabilities):

@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.worlds import AwkwardScales, Campaign, Curved, Dose, Threshold
 from dia_agent import InputError, simulate, worlds
-from dia_agent._search import search as searching
+from dia_agent._design.search import descent as searching
+from dia_agent._models.nuisance import fitting_rows
 from dia_agent._simulate import design_efficiency
-from dia_agent._stats.nuisance import fitting_rows
 
 NO_SEARCH = {"steps": 0}
 
@@ -40,6 +40,7 @@ def test_worlds_have_their_known_efficiency_and_the_moments_that_they_claim(worl
         assert np.mean(residual**2) == pytest.approx(variance[:, z].mean(), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("world", "least"),
     [
@@ -54,6 +55,7 @@ def test_the_warm_start_is_efficient(world, least):
     assert np.mean([run.efficiency for run in runs]) > least
 
 
+@pytest.mark.slow
 def test_the_search_alone_finds_the_design():
     world = worlds.iv(5)
     (run,) = simulate(world, world.experiment(budget=3000, search={"warm_start": False}))
@@ -61,6 +63,7 @@ def test_the_search_alone_finds_the_design():
     assert run._proposals[0].reason == "from the search"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
@@ -102,6 +105,7 @@ def test_the_policy_follows_a_covariate_yet_leaves_each_user_to_chance():
     assert table.max() < 0.8 and table.min() >= 0.01 / 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["2sls", "neural"])
 def test_awkward_scales_and_doses_do_not_mislead(estimator):
     for world, best in ((AwkwardScales(), 3), (Dose(0, 0.5, 0.5, 2), 3)):
@@ -159,6 +163,7 @@ def test_the_reference_allocations():
         simulate(world, allocation="greedy")
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_executor():
     from distributed import Client
 

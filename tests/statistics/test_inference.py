@@ -9,8 +9,8 @@ import pytest
 from benchmarks.worlds import CASES, Threshold, Uneven
 from dia_agent import analyze, simulate, worlds
 from dia_agent._analyze import to_samples
-from dia_agent._stats.intervals import Score
-from dia_agent._stats.martingale import Martingale
+from dia_agent._inference.intervals import Score
+from dia_agent._inference.martingale import Martingale
 
 from ..helpers import probability_columns
 
@@ -26,6 +26,7 @@ def analyzed(world, data, **options):
     return analyze(data, *ROLES, list(world.covariates), probability_columns(world), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -103,6 +104,7 @@ def test_the_history_is_what_earlier_looks_would_have_shown():
         assert look.interval == pytest.approx(point.interval)
 
 
+@pytest.mark.slow
 def test_the_sequence_survives_peeking_where_the_interval_does_not():
     runs = simulate(Threshold(0.1, 0.9), allocation="uniform", runs=60)
 
@@ -145,6 +147,7 @@ def test_intent_to_treat_when_effects_vary():
     assert run.estimate.diagnostics.instruments[1].intent_to_treat == pytest.approx(truth, abs=0.06)
 
 
+@pytest.mark.slow
 def test_rare_conversions_raise_no_alarm_of_drift():
     rng, warnings = np.random.default_rng(0), []
     for _ in range(20):

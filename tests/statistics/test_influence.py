@@ -6,11 +6,16 @@ import torch
 from linearmodels.iv import IV2SLS
 
 from dia_agent import Batch, InputError
-from dia_agent._search.black_box import BlackBox, fit_stages
-from dia_agent._search.closed_form import ClosedForm
-from dia_agent._search.estimators import DeepIV, Logistic, TwoStageLeastSquares
-from dia_agent._search.gradients import influence_baseline, leave_one_out_baseline, proxy_error
-from dia_agent._search.solvers import Solver, conjugate_gradients
+from dia_agent._design.search.black_box import BlackBox
+from dia_agent._design.search.closed_form import ClosedForm
+from dia_agent._design.search.gradients import (
+    influence_baseline,
+    leave_one_out_baseline,
+    proxy_error,
+)
+from dia_agent._design.search.solvers import Solver, conjugate_gradients
+from dia_agent._models.estimators.built_in import DeepIV, Logistic, TwoStageLeastSquares
+from dia_agent._models.estimators.fitted import fit_stages
 from examples.custom_estimator import Multiplicative
 
 N = 160
@@ -56,6 +61,7 @@ REFITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFITS)
 def test_influence_agrees_with_refits(name):
     refit = REFITS[name]()

@@ -7,12 +7,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dia_agent._search.network import PolicyNetwork, tensor
-from dia_agent._stats.basis import Basis
-from dia_agent._stats.history import History, Regime
-from dia_agent._stats.information import best_policy, information
-from dia_agent._stats.policy import Policy, draw
-from dia_agent._stats.samples import Covariates
+from dia_agent._design.search.network import PolicyNetwork
+from dia_agent._models.basis import Basis
+from dia_agent._models.estimators.tensors import tensor
+from dia_agent._models.history import History, Regime
+from dia_agent._models.information import best_policy, information
+from dia_agent._models.policy import Policy, draw
+from dia_agent._models.samples import Covariates
 
 KINDS = {"visits": "number", "os": ["ios", "web"]}
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from dia_agent._search.sampling import (
+from dia_agent._design.search.sampling import (
     effective_policy,
     importance_sample,
     rejection_sample,

@@ -1,0 +1,58 @@
+"""The estimated error at the end of the experiment, if a policy serves all remaining users.
+
+This is the large-sample variance of the result that is reported, not of a pooled regression, so a
+policy that is deterministic given x, or within a batch, scores badly. It is computed for posterior
+draws of the uptake, so that a policy gains little by betting on noise.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._models.information import information, typical, weighted_sum
+from .._models.samples import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Criterion:
+    uptakes: Array
+    """(draws, users or 1, K)"""
+    variance: Array
+    """(users or 1, K), in squared units of the outcome."""
+    past: Array
+    """(users, K): what these users were drawn from."""
+    enrolled: int
+    remaining: int
+    varies: bool
+    treatments: Array | None
+    """Those of the population for a prediction target; None when the effect is the target."""
+
+    def _per_user(self, chances: Array) -> Array:
+        """(draws,) information."""
+        return typical(information(chances, self.uptakes, self.variance), varies=self.varies)
+
+    @cached_property
+    def _so_far(self) -> Array:
+        return self.enrolled * self._per_user(self.past)
+
+    def errors(self, chances: Array) -> Array:
+        """(draws,) mean squared errors."""
+        error: Array = 1 / (self._so_far + self.remaining * self._per_user(chances) + 1e-300)
+        if self.treatments is None:
+            return error
+        # A prediction errs by the mean outcome's error, and by the effect's error times the
+        # distance from the mean treatment.
+        total = self.enrolled + self.remaining
+        overall = (self.enrolled * self.past + self.remaining * chances) / total
+        mean_treatment = weighted_sum(overall, self.uptakes).mean(axis=-1)
+        distance = self.treatments.var() + (self.treatments.mean() - mean_treatment) ** 2
+        errors: Array = error * distance + weighted_sum(overall, self.variance).mean() / total
+        return errors
+
+
+def summary(errors: Array) -> float:
+    """One figure for all draws. The harmonic mean stays finite when some draws know nothing."""
+    return float(1 / np.mean(1 / errors))

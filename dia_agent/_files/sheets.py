@@ -1,0 +1,129 @@
+"""Every file format as rows of cells. Text that could be split in several ways gives several."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._errors import InputError, shown
+from .text import decode, key, read_bytes
+
+Line = tuple[int, Sequence[Any]]
+
+
+class Sheet(NamedTuple):
+    lines: Iterator[Line]
+    """Each row, with its number as the user would find it."""
+    name: str | None = None
+    """Of a workbook's sheet."""
+    separator: str | None = None
+    guessed_encoding: bool = False
+
+
+def sheets(path: Path, encoding: str | None) -> list[Sheet]:
+    """The format is told by the content, since names often lie."""
+    data = read_bytes(path)
+    if data.startswith(b"PAR1"):
+        return [Sheet(_parquet(data, path))]
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(data, path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted workbook: save it as plain xlsx or CSV")
+    text, guessed = decode(data, path, encoding)
+    if re.match(r"(\s*(#|//|```).*\n)*\s*(\[\s*)?\{", text):
+        return [Sheet(_json(text, path), guessed_encoding=guessed)]
+    hint = re.match(r'(?i)\s*"?sep=([^\r\n"])', text)
+    return [
+        Sheet(_delimited(text, separator, path), None, separator, guessed)
+        for separator in (hint[1] if hint else ",;\t|")
+    ]
+
+
+def _delimited(text: str, separator: str, path: Path) -> Iterator[Line]:
+    source = io.StringIO(text, newline="")
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    start = 1
+    try:
+        for cells in reader:
+            # A quote that never closes swallows the rows after it into one cell.
+            if reader.line_num > start and source.tell() == len(text) and text.count('"') % 2:
+                raise csv.Error("a quote is never closed")
+            yield start, cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"row {start} of {path} cannot be read ({error}): mend its quotes"
+        ) from None
+
+
+def _json(text: str, path: Path) -> Iterator[Line]:
+    """Objects one to a line, or spread over lines, or in one array."""
+    decoder, gap = json.JSONDecoder(), re.compile(r"[\s,]*")
+    records: list[Any] = []
+    position = len(text) - len(text.lstrip())
+    while position < len(text):
+        try:
+            record, position = decoder.raw_decode(text, position)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path} is not JSON Lines ({error}): mend that line") from None
+        records += record if isinstance(record, list) else [record]
+        position = gap.match(text, position).end()  # type: ignore[union-attr]
+    shapes: dict[tuple[str, ...], None] = {}
+    for number, record in enumerate(records, 1):
+        if not isinstance(record, dict):
+            raise InputError(f"row {number} of {path} is {shown(record)}: give one object a line")
+        shapes[tuple(record)] = None
+    # Keys that differ only in case or spaces are one column, unless a record has both.
+    exact = any(len({key(name) for name in shape}) < len(shape) for shape in shapes)
+    spellings: dict[str, str] = {}
+    column = {
+        name: spellings.setdefault(name if exact else key(name), name)
+        for shape in shapes
+        for name in shape
+    }
+    headers = list(spellings.values())
+    yield 0, headers
+    for number, record in enumerate(records, 1):
+        cells = {column[name]: value for name, value in record.items()}
+        yield number, [cells.get(name) for name in headers]
+
+
+def _workbook(data: bytes, path: Path) -> list[Sheet]:
+    import openpyxl
+
+    def lines(sheet: Any) -> Iterator[Line]:
+        sheet.reset_dimensions()  # Some programs write a wrong size, which would cut rows off.
+        try:
+            yield from enumerate(sheet.iter_rows(values_only=True), 1)
+        except Exception as error:
+            raise _damaged(path, "an xlsx workbook", error) from None
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    except Exception as error:
+        raise _damaged(path, "an xlsx workbook", error) from None
+    return [Sheet(lines(sheet), sheet.title) for sheet in book.worksheets]
+
+
+def _parquet(data: bytes, path: Path) -> Iterator[Line]:
+    import pyarrow
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pyarrow.BufferReader(data))
+        yield 0, file.schema_arrow.names
+        batches = ([column.to_pylist() for column in part] for part in file.iter_batches())
+        yield from enumerate((row for part in batches for row in zip(*part, strict=True)), 1)
+    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        raise _damaged(path, "Parquet", error) from None
+
+
+def _damaged(path: Path, kind: str, error: Exception) -> InputError:
+    return InputError(f"{path} cannot be read as {kind} ({error}): save it again, or as CSV")

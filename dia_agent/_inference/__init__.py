@@ -1,0 +1,1 @@
+"""The result: scores, their intervals, and the diagnostics."""

@@ -1,0 +1,195 @@
+"""The result of an analysis, and its forms as text, JSON and HTML."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._display import Result, Rows, number, span, text_table
+from .._errors import InputError, shown
+from .._models.counterfactual import Counterfactual
+from .._models.samples import Covariates
+from .._values import Kinds, check_positive, clean_covariates, clean_number
+from .intervals import Interval, normal_quantile
+
+_HEADLINE = ("effect", "std_error", "interval", "sequential_interval", "level", "n", "method")
+# Instruments listed in a summary: about a screen of them.
+_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Effect:
+    """An effect under a name: a segment's, a modifier's slope, or the effect so far."""
+
+    name: str
+    effect: float
+    std_error: float
+    interval: Interval
+    n: int
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The result on the first `n` complete samples."""
+
+    n: int
+    effect: float
+    interval: Interval
+    sequential_interval: Interval
+
+
+@dataclass(frozen=True)
+class InstrumentSummary:
+    name: str
+    assigned: int
+    expected: float
+    """The sum of its logged probabilities."""
+    complete: int
+    uptake: float
+    """The mean treatment of the users who got it."""
+    intent_to_treat: float
+    """Its effect on the outcome, against the first instrument."""
+    intent_to_treat_interval: Interval
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Each check's figure. NaN means that the check cannot be made (yet)."""
+
+    instruments: tuple[InstrumentSummary, ...]
+    strength: float = math.nan
+    overidentification_p: float = math.nan
+    assignment_p: float = math.nan
+    missing_p: float = math.nan
+    baseline_drift_p: float = math.nan
+    effect_drift_p: float = math.nan
+    gain: float = math.nan
+    """How many users of a uniform split one user here was worth."""
+    users_saved: float = math.nan
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate(Result):
+    """The treatment's effect. Where the data say nothing, intervals are infinite."""
+
+    effect: float
+    std_error: float
+    interval: Interval
+    sequential_interval: Interval
+    level: float
+    n: int
+    method: str
+    warnings: tuple[str, ...]
+    textbook: Effect
+    """Pooled 2SLS with its Wald interval, for comparison. Adaptive data can mislead it."""
+    diagnostics: Diagnostics
+    segments: tuple[Effect, ...] = ()
+    modifiers: tuple[Effect, ...] = ()
+    history: tuple[Checkpoint, ...] = ()
+    _kinds: Kinds = field(default_factory=dict, compare=False)
+    _counterfactual: Counterfactual | None = field(default=None, compare=False)
+    _recent_precision: float = field(default=math.nan, compare=False)
+    """What each of the latest users added to 1 / std_error^2."""
+
+    def effect_at(self, covariates: Mapping[str, Any] | None = None) -> float:
+        """The effect for a user with these covariates. One left out counts as missing."""
+        user = self._user(covariates)
+        if self._counterfactual is None:
+            return math.nan
+        return float(self._counterfactual.effect(user)[0])
+
+    def predict(self, covariates: Mapping[str, Any] | None, treatment: float) -> float:
+        """The mean outcome of such users if their treatment were set to the one given."""
+        user, dose = self._user(covariates), clean_number(treatment, "treatment")
+        if self._counterfactual is None:
+            return math.nan
+        return float(self._counterfactual.predict(user, np.array([dose]))[0])
+
+    def users_needed(self, precision: float) -> int | None:
+        """About how many more samples bring the interval's half-width down to `precision`.
+
+        It assumes that the design stays as it is now. None means that nobody can say yet.
+        """
+        precision = check_positive(precision, "precision")
+        half_width = (self.interval[1] - self.interval[0]) / 2
+        if half_width <= precision:
+            return 0
+        if not (math.isfinite(half_width) and self._recent_precision > 0):
+            return None
+        lacking = normal_quantile(self.level) ** 2 * (precision**-2 - half_width**-2)
+        return math.ceil(lacking / self._recent_precision)
+
+    def rows(self, table: str = "effect") -> Rows:
+        """One of "effect", "instruments", "segments", "modifiers" and "history", as flat dicts."""
+        tables: dict[str, Sequence[object]] = {
+            "effect": [self],
+            "instruments": self.diagnostics.instruments,
+            "segments": self.segments,
+            "modifiers": self.modifiers,
+            "history": self.history,
+        }
+        if table not in tables:
+            raise InputError(f"there is no table {shown(table)}: name one of {', '.join(tables)}")
+        return Rows.of(tables[table], _HEADLINE if table == "effect" else ())
+
+    def summary(self) -> str:
+        """The text of `str`, then the instruments' uptake and the modifiers' slopes."""
+        instruments = sorted(self.diagnostics.instruments, key=lambda one: -one.assigned)
+        uptake = [(one.name, f"{one.assigned:,}", number(one.uptake, 3)) for one in instruments]
+        parts = [str(self), text_table([("instrument", "users", "uptake"), *uptake[:_LISTED]])]
+        if len(uptake) > _LISTED:
+            parts[-1] += f"\n  and {len(uptake) - _LISTED} more, in the JSON"
+        if self.modifiers:
+            slopes = [(one.name, number(one.effect), span(one.interval)) for one in self.modifiers]
+            parts.append(text_table([("modifier", "slope", "interval"), *slopes]))
+        return "\n\n".join(parts)
+
+    def __str__(self) -> str:
+        rows = [f"  {name:<22}{value}" for name, value in self._figures()]
+        return "\n".join([sentence(self), *rows, *(f"Warning: {text}" for text in self.warnings)])
+
+    def __repr__(self) -> str:
+        return f"Estimate(effect={self.effect:.6g}, interval=({span(self.interval)}), n={self.n})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left">{name}</th><td>{value}</td></tr>'
+            for name, value in self._figures()
+        )
+        warnings = "".join(f"<li>{html.escape(text)}</li>" for text in self.warnings)
+        return f"<div><p><b>{sentence(self)}</b></p><table>{rows}</table><ul>{warnings}</ul></div>"
+
+    def _figures(self) -> list[tuple[str, str]]:
+        return [
+            ("effect", number(self.effect)),
+            ("standard error", number(self.std_error)),
+            (f"{100 * self.level:g}% interval", span(self.interval)),
+            ("sequential interval", span(self.sequential_interval)),
+            ("textbook 2SLS", f"{number(self.textbook.effect)} ({span(self.textbook.interval)})"),
+            ("complete samples", f"{self.n:,}"),
+            ("method", self.method),
+        ]
+
+    def _user(self, covariates: Mapping[str, Any] | None) -> Covariates:
+        return Covariates.of([clean_covariates(covariates, self._kinds)], self._kinds)
+
+
+def sentence(estimate: Estimate) -> str:
+    """The answer in plain words."""
+    low, high = estimate.interval
+    if not math.isfinite(high - low):
+        return "We cannot say yet what the treatment does to the outcome."
+    likely = f"{100 * estimate.level:g}% interval"
+    if low <= 0 <= high:
+        return (
+            f"No clear effect so far: the treatment changes the outcome by about "
+            f"{number(estimate.effect, 3)} ({likely}: {span(estimate.interval, 3)})."
+        )
+    verb, sizes = ("raises", (low, high)) if low > 0 else ("lowers", (-high, -low))
+    size = number(abs(estimate.effect), 3)
+    return f"The treatment {verb} the outcome by about {size} ({likely}: {span(sizes, 3)})."

@@ -1,0 +1,203 @@
+"""The probability-centred score, which stays valid on adaptively collected data.
+
+    h_i = (p(x_i, z_i) - c_i) / v(x_i, z_i),    sum_z pi_i(z | x_i) h_i = 0
+    score(effect) = sum_i h_i (Y~_i - effect * A~_i)
+
+pi_i is the logged policy. Y~ and A~ are the outcome and the treatment less predictions that ignore
+z_i. Every model is fitted on earlier users only, so each term has mean zero given the past.
+
+When the effect varies, this score would weigh users by their information I(x), which moves with the
+policy. So h is divided by I(x), and the modelled variation of the effect is taken out of Y~. The
+bias is then the product of the errors in those two models: the score is doubly robust.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._models.information import LEAST_SHARE, at, centre, weighted_sum
+from .._models.nuisance import Features, Nuisance, fitting_rows
+from .._models.samples import Array, Covariates, Samples, chunks
+from .intervals import Score
+
+# These first users get no weight, since no model has been fitted before them.
+FIRST_FIT = 12
+# The recent level is the mean of this many users. It follows drift, for 0.5% of the variance.
+_TRAIL = 200
+# A slope joins the joint solution if this share of the users differ from the usual value,
+_COMMON = 0.05
+# and there is this much first-stage strength for it: four times the rule of thumb for one column.
+_STRENGTH_A_COLUMN = 40
+_MOST_JOINT = 12
+# Models are refitted many times, and past this many rows they hardly change.
+_FITTING_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class Martingale:
+    weight: Array
+    residual: Array
+    """Y~ - pilot(x) * A~, where the pilot is the effect as fitted on earlier users."""
+    treatment: Array
+    """A~"""
+    features: Features
+    x: Array
+    pilots: Array
+    """(blocks, d) coefficients."""
+    lengths: Array
+    """(blocks,) rows."""
+    latest: Nuisance
+    varies: bool
+    unmoved: float
+    """The share of the latest users whose weight was capped, since no instrument moves them."""
+
+    @classmethod
+    def fit(cls, samples: Samples, *, varies: bool) -> Martingale:
+        """From more than `FIRST_FIT` complete samples."""
+        features = Features.fit(samples.covariates)
+        count, width = len(samples), len(samples.instruments)
+        x = np.empty((count, len(features.groups)), order="F")
+        for rows in chunks(0, count, x.shape[1]):
+            x[rows] = features(samples.covariates[rows])
+        columns = np.zeros((4, count))
+        pilots, lengths = [np.zeros(x.shape[1])], [FIRST_FIT]
+        for start, stop in _blocks(count):
+            past = fitting_rows(samples.instrument[:start], _FITTING_ROWS)
+            nuisance = Nuisance.fit(samples.take(past), x[past], features, varies=varies)
+            pilots.append(nuisance.effect)
+            lengths.append(stop - start)
+            for rows in chunks(start, stop, width):
+                columns[:, rows] = _terms(samples, x, rows, nuisance, varies)
+        weight, residual, treatment, capped = columns
+        unmoved = float(capped[count // 2 :].mean())
+        return cls(
+            weight=weight,
+            residual=residual,
+            treatment=treatment,
+            features=features,
+            x=x,
+            pilots=np.array(pilots),
+            lengths=np.array(lengths),
+            latest=nuisance,
+            varies=varies,
+            unmoved=unmoved,
+        )
+
+    def average(self, enrolled: Covariates) -> Score:
+        """The score of the effect, or of its average over the enrolled users."""
+        if not self.varies:
+            return self.within(slice(None))
+        parts = chunks(0, enrolled.count, self.x.shape[1])
+        mean = self.x.mean(axis=0)
+        if enrolled.count > len(self.x):
+            mean = sum(self.features(enrolled[rows]).sum(axis=0) for rows in parts) / enrolled.count
+        # The users are themselves a sample, so their average effect is uncertain too.
+        spread = float((self.x @ self.pilots[-1]).var())
+        return self._score(slice(None), mean)._replace(extra_variance=spread)
+
+    def within(self, members: Array | slice) -> Score:
+        """The score of the (average) effect among some users."""
+        mean = self.x[members].mean(axis=0) if self.varies else np.eye(self.x.shape[1])[0]
+        return self._score(members, mean)
+
+    def slopes(self, m: Array) -> list[Score]:
+        """The scores of the effect's slopes on the columns of `m` after its intercept."""
+        inverse = np.linalg.solve(m.T @ m, np.eye(m.shape[1]))
+        projected = self._projected(m)
+        scores = []
+        for j in range(1, m.shape[1]):
+            direction = m @ inverse[:, j] / inverse[j, j]
+            treatment = direction * self.treatment
+            outcome = self.residual + np.repeat(projected[:, j], self.lengths) * treatment
+            scores.append(Score(self.weight * direction, outcome, treatment))
+        return scores
+
+    def jointly(self, average: Score, m: Array) -> tuple[list[int], list[Score]]:
+        """The average and the main slopes solved together, as their columns and their scores.
+
+        Early pilots are rough, and the kinds of users may change over time. What the pilots missed
+        of an effect that is linear in these columns then causes no bias, and its uncertainty enters
+        the interval. Each column costs precision, so they are admitted as the data allow. `m` is
+        an intercept and columns centred on the enrolled users.
+        """
+        projected = self._projected(m)
+        common = np.array([np.mean(column != np.median(column)) for column in m.T]) >= _COMMON
+        weightiest = np.argsort(-np.abs(projected[-1]) * m.std(axis=0), kind="stable")
+        most = min(2 + int(average.totals()[0].strength / _STRENGTH_A_COLUMN), _MOST_JOINT)
+        columns = [0, *weightiest[common[weightiest]][:most].tolist()]
+        m, pilots = m[:, columns], np.repeat(projected[:, columns[1:]], self.lengths, axis=0)
+        outcome = average.outcome + weighted_sum(m[:, 1:], pilots) * self.treatment
+        slope = (m * (self.weight * self.treatment)[:, None]).T @ m
+        if np.linalg.matrix_rank(slope, rtol=1e-10) < len(columns):  # A group had no chance at all.
+            return [0], [average]
+        inverse = np.linalg.inv(slope)
+        solution = inverse @ ((self.weight * outcome) @ m)
+        residual = outcome - (m @ solution) * self.treatment
+        scores = []
+        for j, value in enumerate(solution):
+            direction = m @ inverse[:, j] / inverse[j, j]
+            treatment = direction * self.treatment
+            scores.append(Score(self.weight * direction, residual + value * treatment, treatment))
+        return columns, [scores[0]._replace(extra_variance=average.extra_variance), *scores[1:]]
+
+    def outcome(self) -> Array:
+        """Y~: the outcome less a prediction that ignores the instrument."""
+        blocks = np.split(self.x, self.lengths.cumsum()[:-1])
+        pilot = np.concatenate([x @ pilot for x, pilot in zip(blocks, self.pilots, strict=True)])
+        centred: Array = self.residual + pilot * self.treatment
+        return centred
+
+    def _projected(self, m: Array) -> Array:
+        """(blocks, columns): each pilot's regression on `m`."""
+        return self.pilots @ np.linalg.solve(m.T @ m, m.T @ self.x).T
+
+    def _score(self, rows: Array | slice, mean: Array) -> Score:
+        pilot, treatment = np.repeat(self.pilots @ mean, self.lengths)[rows], self.treatment[rows]
+        return Score(self.weight[rows], self.residual[rows] + pilot * treatment, treatment)
+
+
+def _blocks(count: int) -> Iterator[tuple[int, int]]:
+    """Where the models are refitted. The starts do not depend on `count`, so looks agree."""
+    start = FIRST_FIT
+    while start < count:
+        stop = int(start * (1.5 if start < 200 else 1.25 if start < 8_000 else 2))
+        yield start, min(stop, count)
+        start = stop
+
+
+def _terms(
+    samples: Samples, x: Array, rows: slice, nuisance: Nuisance, varies: bool
+) -> list[Array]:
+    """Weight, residual, centred treatment and whether the weight was capped, for these rows."""
+    assert samples.probabilities is not None
+    lead = min(rows.start, _TRAIL)
+    rows = slice(rows.start - lead, rows.stop)
+    x, instrument, treatment = x[rows], samples.instrument[rows], samples.treatment[rows]
+    chances = samples.probabilities(rows)
+    uptake, variance = nuisance.tables(x)
+    middle = centre(chances, uptake, variance)
+    weight = (at(uptake, instrument) - middle) / at(variance, instrument)
+    weight[at(chances, instrument) == 1] = 0  # Rounding must not lend a sure choice any weight.
+    capped = np.zeros(len(weight))
+    if varies:
+        known = weighted_sum(chances, (uptake - middle[:, None]) ** 2 / variance)
+        posterior_variance = nuisance.uptake.covariance[:, 0, 0].min()  # Keeps the cap above zero.
+        least = LEAST_SHARE * np.maximum(_trailing_mean(known), 1e-3 * posterior_variance)
+        capped = known < least
+        known = np.maximum(known, least)
+        # The harmonic mean restores the weight of each time, which does not depend on x_i.
+        weight *= 1 / (known * _trailing_mean(1 / known))
+    residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment - x @ nuisance.baseline
+    residual -= residual[0]
+    residual -= _trailing_mean(residual)
+    return [column[lead:] for column in (weight, residual, treatment - middle, capped)]
+
+
+def _trailing_mean(values: Array) -> Array:
+    """The mean of up to `_TRAIL` values before each one. The first has none, and keeps its own."""
+    sums = values.cumsum()
+    sums[_TRAIL:] -= sums[:-_TRAIL].copy()
+    return np.append(values[0], sums[:-1] / np.arange(1, len(values)).clip(max=_TRAIL))

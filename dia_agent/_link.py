@@ -1,0 +1,148 @@
+"""The one seam for adapters: what a bridge to a message broker needs beyond the public API.
+
+It is not public, and may change with any release. Unlike `Agent`, a `Link` keeps bad input as
+rejects instead of raising, never answers with the fallback during an outage, and can follow the
+assignments of all processes. Every call may raise `LogUnavailableError`, and is safe to repeat.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from . import _limits
+from ._agent import Agent
+from ._errors import InputError, masked, shown
+from ._log import assignments, leases, policies
+from ._log.drivers import Transaction
+from ._log.state import EVENT_COUNTERS, State
+from ._log.status import progress
+from ._log.writer import ITEMS_A_COMMIT
+from ._records import Assignment, PolicyRecord, Receipt
+from ._requests import Event, Reject, Request
+from ._values import clean_id
+
+__all__ = ["Event", "Link", "Overview", "Reject", "Request", "masked", "shown"]
+
+
+class Overview(NamedTuple):
+    """What can be known at a cost that does not grow with the log."""
+
+    state: str
+    paused_instruments: tuple[str, ...]
+    policy_version: int
+    enrolled: int
+    complete: int
+    """With a window, the windows that have closed."""
+    events: dict[str, int]
+    worker_failing: bool
+    last_arrival: int
+
+
+class Link:
+    """Made from an open agent, and used in its event loop."""
+
+    MOST_AT_ONCE = ITEMS_A_COMMIT
+    """Of the entries in one call of `assign` or `record`."""
+
+    def __init__(self, agent: Agent) -> None:
+        parts = agent._open()
+        self._log, self._writer = parts.log, parts.writer
+
+    def request(self, fields: object) -> Request | Reject:
+        try:
+            return self._log.validator.request_from(fields)
+        except InputError as error:
+            return self.reject(fields, error)
+
+    def event(self, fields: object) -> Event | Reject:
+        try:
+            return self._log.validator.event_from(fields)
+        except InputError as error:
+            return self.reject(fields, error)
+
+    def reject(self, content: object, error: InputError) -> Reject:
+        """For parsed JSON, or for the bytes of a message that could not be parsed."""
+        if isinstance(content, bytes):
+            text = content.decode(errors="backslashreplace")
+        else:
+            text = json.dumps(content, ensure_ascii=False)
+        return Reject(
+            _id(content, "unit_id"), _id(content, "event_id"), str(error), _storable(text)
+        )
+
+    async def assign(self, requests: Sequence[Request]) -> list[Assignment | Reject]:
+        """A `Reject` is not stored until it is passed to `record`."""
+        answers: list[Assignment | Reject] = []
+        for request, answer in zip(requests, await self._writer.assign(requests), strict=True):
+            fields = {"unit_id": request.unit_id, "covariates": request.covariates}
+            answers.append(
+                self.reject(fields, answer) if isinstance(answer, InputError) else answer
+            )
+        return answers
+
+    async def record(self, events: Sequence[Event | Reject]) -> list[Receipt]:
+        return await self._writer.record(events)
+
+    async def fingerprint(self, text: str) -> str:
+        """A digest of the text that is the same in every process of this log, and in no other."""
+        if not self._log.salt:  # The agent started while the log was down.
+            await self._log.state()
+        return hashlib.sha256(self._log.salt + text.encode()).hexdigest()
+
+    async def overview(self) -> Overview:
+        experiment = self._log.experiment
+
+        async def read(tx: Transaction, state: State) -> Overview:
+            return Overview(
+                state=state.phase,
+                paused_instruments=state.paused_among(experiment.instruments),
+                policy_version=state.policy_version,
+                enrolled=state.enrolled,
+                complete=await progress(experiment, tx, state),
+                events={name: getattr(state, name) for name in EVENT_COUNTERS},
+                worker_failing=state.worker_error is not None,
+                last_arrival=state.last_seq,
+            )
+
+        return await self._log.read(read)
+
+    async def policy(self, version: int) -> PolicyRecord:
+        return await self._log.read(lambda tx, state: policies.record(tx, state, version))
+
+    async def next_assignments(
+        self, cursor: str, holder: str, most: int
+    ) -> tuple[list[Assignment], int] | None:
+        """Those past a named cursor in the log, and the arrival to `advance` it to afterwards.
+
+        None if there are none, or if another holder has the cursor's lease.
+        """
+        log = self._log
+
+        async def is_behind(tx: Transaction, state: State) -> bool:
+            return await leases.progress(tx, state, cursor) < state.last_seq
+
+        if not await log.read(is_behind):  # So that an idle bridge never takes the write lock.
+            return None
+        start = await log.write(lambda tx, state: leases.acquire(tx, state, cursor, holder))
+        if start is None:
+            return None
+        return await log.read(lambda tx, s: assignments.assigned_after(log, tx, s, start, most))
+
+    async def advance(self, cursor: str, holder: str, arrival: int) -> None:
+        await self._log.write(lambda tx, state: leases.renew(tx, state, cursor, holder, arrival))
+
+
+def _id(fields: object, name: str) -> str | None:
+    try:
+        return clean_id(fields.get(name), name) if isinstance(fields, dict) else None
+    except InputError:
+        return None
+
+
+def _storable(text: str) -> str:
+    """PostgreSQL takes no NUL, and neither database takes a lone surrogate."""
+    text = text[: _limits.REJECT_CHARACTERS].replace("\0", "\\x00")
+    return text.encode(errors="backslashreplace").decode()

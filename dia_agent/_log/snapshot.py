@@ -1,0 +1,132 @@
+"""The log as arrays, read in bounded pieces."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from sqlalchemy import bindparam, select
+
+from .._experiment import Experiment
+from .._models.history import History, Regime
+from .._models.samples import Array, Covariates, Samples
+from .drivers import Row, Transaction
+from .log import Log
+from .state import State, not_in
+from .statements import Statement, of_experiment
+from .tables import ASSIGNMENTS
+
+# About 10 MB of Python objects, and short enough that no read outlasts the database's timeout.
+_ROWS_A_READ = 20_000
+_NEEDED = (
+    "instrument",
+    "policy_version",
+    "paused",
+    "ineligible",
+    "covariates",
+    "closes_at",
+    "treatment",
+    "outcome",
+)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    state: State
+    enrolled: Samples
+    """While a user's window is open, their treatment and outcome are NaN."""
+    history: History
+    serving: Regime
+    extra: dict[str, list[Any]]
+
+
+async def snapshot(
+    log: Log, extra: Sequence[str] = (), progress: Callable[[float], None] = lambda share: None
+) -> Snapshot:
+    """All users enrolled so far. `extra` names further columns to read as they are."""
+    experiment, state = log.experiment, await log.state()
+    statement = _reading(tuple(dict.fromkeys((*_NEEDED, *extra))))
+
+    async def piece(start: int, tx: Transaction, _: State) -> Row:
+        stop = min(start + _ROWS_A_READ, state.last_seq)
+        return await tx.columns(statement, experiment=state.id, start=start, stop=stop)
+
+    instruments: dict[Hashable, int] = {name: z for z, name in enumerate(experiment.instruments)}
+    regimes: dict[Any, int] = {}
+    masks: dict[Any, int] = {}
+    pieces: dict[str, list[Array]] = defaultdict(list)
+    covariates = []
+    others: dict[str, list[Any]] = {name: [] for name in extra}
+    for start in range(0, max(state.last_seq, 1), _ROWS_A_READ):
+        read = await log.read(partial(piece, start))
+        in_force = list(zip(read.policy_version, read.paused, strict=True))
+        pieces["instrument"].append(_coded(read.instrument, instruments))
+        pieces["regime"].append(_coded(in_force, regimes))
+        pieces["mask"].append(_coded(read.ineligible, masks))
+        for name in ("treatment", "outcome"):
+            pieces[name].append(_final_values(experiment, name, read, state.now))
+        covariates.append(_covariates(experiment, read.covariates))
+        for name, values in others.items():
+            values += getattr(read, name)
+        progress(min((start + _ROWS_A_READ) / max(state.last_seq, 1), 1))
+    columns = {name: np.concatenate(parts) for name, parts in pieces.items()}
+
+    async def regime(version: int, paused: str) -> Regime:
+        policy = await log.read(lambda tx, _: log.policy(tx, version))
+        return Regime(policy, not_in(paused, len(instruments)))
+
+    history = History(
+        covariates=Covariates.joined(covariates),
+        regimes=[await regime(*key) for key in regimes],
+        regime=columns["regime"],
+        eligible_sets=np.array([not_in(mask, len(instruments)) for mask in masks or [""]]),
+        eligible_set=columns["mask"],
+    )
+    enrolled = Samples(
+        instruments=tuple(experiment.instruments),
+        instrument=columns["instrument"],
+        treatment=columns["treatment"],
+        outcome=columns["outcome"],
+        covariates=history.covariates,
+        probabilities=history.probabilities,
+    )
+    serving = await regime(state.policy_version, state.paused)
+    return Snapshot(state, enrolled, history, serving, others)
+
+
+@cache
+def _reading(columns: tuple[str, ...]) -> Statement:
+    seq = ASSIGNMENTS.c.seq
+    return Statement(
+        select(*ASSIGNMENTS.c[columns])
+        .where(of_experiment(ASSIGNMENTS), seq > bindparam("start"), seq <= bindparam("stop"))
+        .order_by(seq)
+    )
+
+
+def _coded(values: Sequence[Hashable], codes: dict[Hashable, int]) -> Array:
+    """Each value's code; `codes` grows by the values that are new."""
+    for value in dict.fromkeys(values):
+        codes.setdefault(value, len(codes))
+    return np.fromiter(map(codes.__getitem__, values), np.intp, len(values))
+
+
+def _covariates(experiment: Experiment, texts: Sequence[str]) -> Covariates:
+    if not experiment.covariates:
+        return Covariates({}, len(texts))
+    return Covariates.of(json.loads(f"[{','.join(texts)}]"), experiment.covariates)
+
+
+def _final_values(experiment: Experiment, name: str, read: Row, now: float) -> Array:
+    """The treatments or the outcomes: NaN while a window is open, and then with the default."""
+    values = np.array(getattr(read, name), float)
+    if experiment.outcome_window is not None:
+        default = getattr(experiment, f"default_{name}")
+        values[np.isnan(values)] = np.nan if default is None else default
+        values[np.array(read.closes_at, float) > now] = np.nan
+    return values

@@ -1,0 +1,138 @@
+"""Statements that are built from the tables, compiled once, and handed to the driver.
+
+SQLAlchemy's own execution would cost a lone caller several more trips to aiosqlite's thread for
+each statement. Values are passed by name, and rows are read by name.
+"""
+
+from __future__ import annotations
+
+from collections import namedtuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import repeat
+from typing import Any
+
+from sqlalchemy import (
+    ClauseElement,
+    ColumnElement,
+    Dialect,
+    Double,
+    Table,
+    bindparam,
+    literal_column,
+)
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.expression import FunctionElement
+
+
+@dataclass(frozen=True)
+class Compiled:
+    sql: str
+    parameters: Sequence[str]
+    """In the order that the driver takes them."""
+    constants: Mapping[str, Any]
+
+    def arguments(self, values: Mapping[str, Any]) -> list[Any]:
+        given = {**self.constants, **values}
+        return [given[name] for name in self.parameters]
+
+    def rows(self, values: Mapping[str, Any]) -> list[Sequence[Any]]:
+        """The arguments of many rows: a list has a value for each, and any other is shared."""
+        arguments = self.arguments(values)
+        if not any(isinstance(value, list) for value in arguments):
+            return [arguments]
+        columns = [value if isinstance(value, list) else repeat(value) for value in arguments]
+        return list(zip(*columns, strict=False))
+
+
+class Statement:
+    def __init__(self, clause: ClauseElement, *, postgresql: ClauseElement | None = None) -> None:
+        """`postgresql` replaces the clause there, for what SQLAlchemy builds by dialect."""
+        self._clause = clause
+        self._postgresql_clause = clause if postgresql is None else postgresql
+
+    @cached_property
+    def sqlite(self) -> Compiled:
+        from sqlalchemy.dialects.sqlite.base import SQLiteDialect
+
+        return _compiled(self._clause, SQLiteDialect(paramstyle="qmark"))
+
+    @cached_property
+    def postgresql(self) -> Compiled:
+        from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
+
+        dialect: Any = PGDialect_asyncpg
+        return _compiled(self._postgresql_clause, dialect(paramstyle="numeric_dollar"))
+
+    @cached_property
+    def row(self) -> Any:
+        """The named tuple of a row of the result."""
+        return namedtuple("Row", self._clause.exported_columns.keys())  # type: ignore[attr-defined]
+
+
+def _compiled(clause: ClauseElement, dialect: Dialect) -> Compiled:
+    compiled = clause.compile(dialect=dialect)
+    assert isinstance(compiled, SQLCompiler)
+    constants = {
+        name: bind.value for bind, name in compiled.bind_names.items() if not bind.required
+    }
+    return Compiled(str(compiled), compiled.positiontup or (), constants)
+
+
+def of_experiment(table: Table) -> ColumnElement[bool]:
+    """The rows of the experiment whose id is the value `experiment`."""
+    return table.c.experiment_id == bindparam("experiment")
+
+
+def of_experiment_unindexed(table: Table) -> ColumnElement[bool]:
+    """The same, for look-ups by an id.
+
+    A planner without statistics takes a young experiment to be tiny, and would scan all of it by
+    the primary key. The sum leaves it only the id's index.
+    """
+    return table.c.experiment_id + literal_column("0") == bindparam("experiment")
+
+
+def by_name(*columns: str) -> dict[str, Any]:
+    """For an INSERT or an UPDATE: each column takes the value of its own name."""
+    return {name: bindparam(name) for name in columns}
+
+
+def insert(table: Table, *columns: str) -> Statement:
+    """Rows of one experiment."""
+    values = by_name(*columns)
+    values["experiment_id"] = bindparam("experiment")
+    return Statement(table.insert().values(values).inline())
+
+
+class Now(FunctionElement[float]):
+    """The database's clock in seconds, so that hosts need not agree on the time."""
+
+    type = Double()
+    inherit_cache = True
+
+
+@compiles(Now)
+def _now(_: Now, compiler: SQLCompiler, **__: Any) -> str:
+    if compiler.dialect.name == "postgresql":
+        return "CAST(extract(epoch FROM clock_timestamp()) AS double precision)"
+    return "(julianday('now') - 2440587.5) * 86400"
+
+
+class Among(FunctionElement[Any]):
+    """`Among(column, bindparam(name))`: the column's text is in a list.
+
+    It has one parameter whatever the list's length, so that the statement stays prepared.
+    """
+
+    inherit_cache = True
+
+
+@compiles(Among)
+def _among(element: Among, compiler: SQLCompiler, **options: Any) -> str:
+    column, values = (compiler.process(clause, **options) for clause in element.clauses)
+    if compiler.dialect.name == "postgresql":
+        return f"{column} = ANY({values})"
+    return f"{column} IN (SELECT value FROM json_each({values}))"

@@ -1,0 +1,160 @@
+"""The log's tables. A test holds them equal to what the migrations produce.
+
+Times are seconds since 1970. A set of instruments is a hexadecimal bit mask over their declared
+order, with "" for the empty set. The public views are defined by the migrations alone.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Double,
+    Index,
+    Integer,
+    MetaData,
+    PrimaryKeyConstraint,
+    Table,
+    Text,
+    UniqueConstraint,
+    text,
+)
+
+METADATA = MetaData()
+
+
+def _required(name: str, kind: Any = Text, default: str | None = None) -> Column[Any]:
+    return Column(name, kind, nullable=False, server_default=default)
+
+
+def _counter(name: str) -> Column[Any]:
+    return _required(name, BigInteger, "0")
+
+
+def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -> Index:
+    condition = text(where)
+    return Index(name, *columns, unique=unique, sqlite_where=condition, postgresql_where=condition)
+
+
+def _by_experiment(name: str, key: Column[Any], *parts: Any, clustered: bool) -> Table:
+    """A table whose primary key is the experiment and `key`. SQLite clusters small rows by it."""
+    return Table(
+        name,
+        METADATA,
+        _required("experiment_id", Integer),
+        key,
+        *parts,
+        PrimaryKeyConstraint("experiment_id", key.name, name=f"{name}_key"),
+        sqlite_with_rowid=not clustered,
+    )
+
+
+EXPERIMENTS = Table(
+    "dia__experiments",
+    METADATA,
+    Column("id", Integer, primary_key=True),
+    _required("name"),
+    _required("salt"),
+    # The views need the defaults, and cannot read them from the definition on both databases.
+    Column("default_treatment", Double),
+    Column("default_outcome", Double),
+    _required("phase", default="running"),
+    Column("fallback", Text),
+    _required("paused", default=""),
+    _required("policy_version", Integer, "0"),
+    _required("pinned", Integer, "0"),
+    _required("attempted_at", Double),
+    Column("worker_error", Text),
+    *map(_counter, ("last_seq", "last_event", "last_reject", "erased", "completed", "attempted")),
+    *map(_counter, ("stored", "held", "duplicate", "conflict", "late", "unknown", "refused")),
+    UniqueConstraint("name", name="dia__experiments_name"),
+)
+
+# Apart from the row above, which every commit rewrites, because a definition can be large.
+DEFINITIONS = Table(
+    "dia__definitions",
+    METADATA,
+    Column("experiment_id", Integer, primary_key=True, autoincrement=False),
+    _required("definition"),
+)
+
+ASSIGNMENTS = _by_experiment(
+    "dia__assignments",
+    _required("seq", BigInteger),
+    _required("unit_id"),
+    _required("assigned_at", Double),
+    Column("closes_at", Double),
+    _required("covariates"),
+    _required("instrument"),
+    _required("probability", Double),
+    _required("policy_version", Integer),
+    _required("ineligible"),
+    _required("paused"),
+    Column("treatment", Double),
+    Column("treatment_at", Double),
+    Column("outcome", Double),
+    Column("outcome_at", Double),
+    Index("dia__assignments_unit", "unit_id", "experiment_id", unique=True),
+    _partial_index(
+        "dia__assignments_closing",
+        "experiment_id",
+        "closes_at",
+        "seq",
+        where="closes_at IS NOT NULL",
+    ),
+    clustered=True,
+)
+
+EVENTS = _by_experiment(
+    "dia__events",
+    _required("seq", BigInteger),
+    _required("unit_id"),
+    Column("event_id", Text),
+    Column("treatment", Double),
+    Column("outcome", Double),
+    _required("happened_at", Double),
+    _required("received_at", Double),
+    _required("status"),
+    _partial_index(
+        "dia__events_id", "event_id", "experiment_id", where="event_id IS NOT NULL", unique=True
+    ),
+    Index("dia__events_unit", "unit_id", "experiment_id"),
+    _partial_index("dia__events_held", "experiment_id", "received_at", where="status = 'held'"),
+    clustered=True,
+)
+
+REJECTS = _by_experiment(
+    "dia__rejects",
+    _required("seq", BigInteger),
+    _required("received_at", Double),
+    Column("unit_id", Text),
+    _required("reason"),
+    _required("payload"),
+    clustered=False,
+)
+
+POLICIES = _by_experiment(
+    "dia__policies",
+    _required("version", Integer),
+    _required("created_at", Double),
+    _required("served", Integer),
+    _required("reason"),
+    _required("samples", BigInteger),
+    _required("mean_probabilities"),
+    Column("error_before", Double),
+    Column("error_after", Double),
+    Column("error_warm_start", Double),
+    Column("numbers", Text),
+    clustered=False,
+)
+
+LEASES = _by_experiment(
+    "dia__leases",
+    _required("role"),
+    _required("holder"),
+    _required("expires_at", Double),
+    _counter("progress"),
+    clustered=True,
+)

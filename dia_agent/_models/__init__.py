@@ -1,0 +1,1 @@
+"""What design and inference both stand on: samples, working models, policies and history."""

@@ -1,0 +1,1 @@
+"""Two-stage estimators in torch, which the search refits and an estimate predicts from."""

@@ -1,0 +1,133 @@
+"""The geometry of the report's plots. Positions are percentages, so plots fit any width."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from .._display import number
+from .._inference.estimate import Effect, Estimate, InstrumentSummary
+from .._log.snapshot import Snapshot
+from .._models.samples import spaced
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#444444")
+_OTHERS = "#cfd4da"
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, values: Iterable[float]) -> Axis:
+        finite = [value for value in values if math.isfinite(value)] or [0.0]
+        low, high = min(finite), max(finite)
+        margin = max(0.08 * (high - low), 1e-6 * abs(high)) or 1.0
+        return cls(low - margin, high + margin)
+
+    def __call__(self, value: float) -> float:
+        return round(min(max(100 * (value - self.low) / (self.high - self.low), 0), 100), 2)
+
+    def ticks(self, least: float = 0) -> list[tuple[float, str]]:
+        rough = max((self.high - self.low) / 6, least)
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
+        places = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        return [
+            (
+                self(place * step),
+                f"{place * step:,.0f}" if 1 <= step < 1e9 else number(place * step, 8),
+            )
+            for place in places
+        ]
+
+
+@dataclass(frozen=True)
+class Shape:
+    name: str
+    colour: str
+    points: str
+    filled: bool = True
+
+
+@dataclass(frozen=True)
+class Chart:
+    x_ticks: list[tuple[float, str]]
+    y_ticks: list[tuple[float, str]]
+    shapes: list[Shape]
+
+
+def effect_over_time(estimate: Estimate) -> Chart | None:
+    path = [point for point in estimate.history if math.isfinite(point.effect)]
+    if len(path) < 2 or not math.isfinite(estimate.interval[0]):
+        return None
+    # Early intervals are huge. The axis follows the later ones, and the rest run off its edge.
+    later = path[len(path) // 5 :]
+    farthest = 4 * (estimate.interval[1] - estimate.interval[0])
+    ends = [end for point in later for end in (*point.interval, *point.sequential_interval)]
+    near = [end for end in ends if abs(end - estimate.effect) <= farthest]
+    x, y = Axis(0, estimate.n), Axis.around([*near, *estimate.interval])
+
+    def band(name: str, colour: str, field: str) -> Shape:
+        edges = [[(x(p.n), y(getattr(p, field)[side])) for p in path] for side in (0, 1)]
+        return Shape(name, colour, _points(edges[0] + edges[1][::-1]))
+
+    line = _points((x(point.n), y(point.effect)) for point in path)
+    shapes = [
+        band("valid however often you look", "#dcebf6", "sequential_interval"),
+        band(f"{100 * estimate.level:g}% interval", "#9cc6e5", "interval"),
+        Shape("effect", "#08415f", line, filled=False),
+    ]
+    return Chart(x.ticks(1), y.ticks(), shapes)
+
+
+def policy_over_time(data: Snapshot) -> Chart | None:
+    """The mean probabilities that users really had, so pauses and rollbacks show too."""
+    count, names = len(data.enrolled), data.enrolled.instruments
+    if not count:
+        return None
+    changes = np.flatnonzero(np.diff(data.history.regime)) + 1
+    edges = [0, *changes[spaced(len(changes), 100)].tolist(), count]
+    shares = np.array(
+        [
+            data.history.probabilities(a + spaced(b - a, 500)).mean(axis=0)
+            for a, b in pairwise(edges)
+        ]
+    )
+    order = np.argsort(-(np.diff(edges) @ shares), kind="stable")
+    named, rest = order[: len(_COLOURS)], order[len(_COLOURS) :]
+    layers = [(names[z], colour, shares[:, z]) for z, colour in zip(named, _COLOURS, strict=False)]
+    if len(rest):
+        layers.append((f"{len(rest)} more", _OTHERS, shares[:, rest].sum(axis=1)))
+    x, floor, shapes = Axis(0, count), np.zeros(len(shares)), []
+    steps = [x(edge) for pair in pairwise(edges) for edge in pair]
+    for name, colour, share in layers:
+        low, high = (
+            [*zip(steps, 100 * level.repeat(2), strict=True)] for level in (floor, floor + share)
+        )
+        shapes.append(Shape(name, colour, _points(low + high[::-1])))
+        floor = floor + share
+    return Chart(x.ticks(1), [(place, f"{place}%") for place in range(0, 101, 25)], shapes)
+
+
+def uptake_axis(instruments: Sequence[InstrumentSummary]) -> Axis:
+    rates = [0.0, *(one.uptake for one in instruments if math.isfinite(one.uptake))]
+    return Axis(min(rates), max(rates) if max(rates) > min(rates) else 1.0)
+
+
+def interval_axis(effects: Sequence[Effect], mark: float) -> Axis:
+    """Wide enough for the usual interval; a rare huge one runs off the edge."""
+    bounded = [one for one in effects if math.isfinite(one.std_error)]
+    usual = np.median([one.std_error for one in bounded]) if bounded else 0
+    ends = [end for one in bounded if one.std_error <= 4 * usual for end in one.interval]
+    return Axis.around([mark, *ends])
+
+
+def _points(points: Iterable[tuple[float, float]]) -> str:
+    return " ".join(f"{x:.2f},{100 - y:.2f}" for x, y in points)

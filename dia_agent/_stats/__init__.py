@@ -1,1 +1,0 @@
-"""The statistics in numpy. Nothing here knows SQL, MQTT, asyncio or a clock."""

@@ -1,0 +1,119 @@
+"""The layout of docs/architecture.md. Imports inside functions and for type checking count too."""
+
+import ast
+import graphlib
+
+import pytest
+
+import dia_agent
+
+from .services import ROOT
+
+# From the top. Parts that share a line may import each other, unless they make a circle.
+LAYERS = [
+    "adapters",
+    "__init__",
+    "_agent _sync _link _reader _analyze _simulate _plan _plan_worlds worlds _export _report",
+    "_worker",
+    "_log",
+    "_design _inference",
+    "_experiment _requests _records",
+    "_files _columns",
+    "_models",
+    "_values _estimator _display _errors _limits",
+]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
+FOLDERS = {"dia_agent": "dia_agent", "adapters": "dia_agent.adapters"}
+SOURCES = {
+    ".".join([package, *path.relative_to(ROOT / folder).with_suffix("").parts]): path.read_text()
+    for folder, package in FOLDERS.items()
+    for path in (ROOT / folder).rglob("*.py")
+}
+SEAM = "dia_agent._link"
+
+
+def imported_names(module, source):
+    """The full name of all that a module imports."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = module.split(".")[: -node.level] if node.level else []
+            for alias in node.names:
+                yield ".".join([*base, *filter(None, [node.module]), alias.name])
+
+
+def module_of(name, sources):
+    while name:
+        for module in (name, f"{name}.__init__"):
+            if module in sources:
+                return module
+        name = name.rpartition(".")[0]
+    return None
+
+
+def part_of(module):
+    return module.split(".")[1]
+
+
+def check_layers(sources):
+    modules, parts = {}, {}
+    for module, source in sources.items():
+        targets = {module_of(name, sources) for name in imported_names(module, source)}
+        modules[module] = targets - {None}
+        own = part_of(module)
+        parts.setdefault(own, set()).update({part_of(one) for one in modules[module]} - {own})
+    for graph in (modules, parts):
+        graphlib.TopologicalSorter(graph).prepare()
+    for part, targets in parts.items():
+        assert all(DEPTH[target] >= DEPTH[part] for target in targets), (part, targets)
+    assert "_inference" not in parts["_design"] and "_design" not in parts["_inference"]
+
+
+def test_imports_point_down_and_make_no_circle():
+    assert {part_of(module) for module in SOURCES} == set(DEPTH)
+    check_layers(SOURCES)
+
+
+@pytest.mark.parametrize(
+    ("module", "line"),
+    [
+        ("_models.samples", "from .policy import Policy"),
+        ("_models.policy", "from .._design import criterion"),
+        ("_inference.infer", "from .._design.criterion import summary"),
+        ("_log.state", "import dia_agent.worlds"),
+    ],
+)
+def test_a_lazy_import_that_breaks_the_layers_is_seen(module, line):
+    name = f"dia_agent.{module}"
+    with pytest.raises((AssertionError, graphlib.CycleError)):
+        check_layers(SOURCES | {name: f"{SOURCES[name]}\ndef lazily():\n    {line}\n"})
+
+
+def test_the_statistics_know_no_database_broker_event_loop_or_clock():
+    foreign = {"asyncio", "sqlalchemy", "sqlite3", "aiomqtt", "time", "datetime"}
+    for module, source in SOURCES.items():
+        if part_of(module) in ("_design", "_inference", "_models"):
+            libraries = {name.split(".")[0] for name in imported_names(module, source)}
+            assert not libraries & foreign, module
+
+
+def test_the_adapters_use_only_the_public_api_and_the_seam():
+    from dia_agent import _link
+
+    public = {f"dia_agent.{name}" for name in (*dia_agent.__all__, "worlds", "__version__")}
+    allowed = {"dia_agent", *public, *(f"{SEAM}.{name}" for name in _link.__all__)}
+    for module, source in SOURCES.items():
+        if part_of(module) != "adapters":
+            continue
+        ours = {name for name in imported_names(module, source) if name.startswith("dia_agent")}
+        assert not {name for name in ours - allowed if part_of(name) != "adapters"}, module
+        borrowed = [
+            ast.unparse(node)
+            for node in ast.walk(ast.parse(source))
+            if isinstance(node, ast.Attribute)
+            and node.attr.startswith("_")
+            and not node.attr.endswith("__")
+            and ast.unparse(node.value) not in ("self", "os")
+        ]
+        assert set(borrowed) <= {"self.client._client"}, module  # aiomqtt's, not ours.
