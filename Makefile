@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint
 
 demo: .venv/demo-installed
 	$(BIN)/dia demo
 
 test: .venv/dev-installed
-	$(BIN)/python -m pytest
+	$(PYTEST)
+
+quick: .venv/dev-installed
+	$(PYTEST) -m 'not slow'
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of many processes compiles it all again.
 
 import pytest
 from hypothesis import settings
@@ -25,7 +26,7 @@ def sqlite(tmp_path):
     return f"sqlite:///{tmp_path}/log.db"
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
+@pytest.fixture(params=["sqlite", pytest.param("postgres", marks=pytest.mark.slow)])
 def database(request):
     """Every test that takes this is part of the contract that both databases keep."""
     value = request.getfixturevalue(request.param)
