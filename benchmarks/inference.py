@@ -42,6 +42,7 @@ def trial(case: str, allocation: Any, seed: int) -> dict[str, Any]:
 
     return {
         "error": estimate.effect - run.truth,
+        "relative_error": estimate.effect / run.truth - 1,
         "covered": covers(estimate.interval),
         "width": estimate.interval[1] - estimate.interval[0],
         # The history has a checkpoint after every 50 of these 5,000 users.
@@ -55,12 +56,30 @@ def trial(case: str, allocation: Any, seed: int) -> dict[str, Any]:
 
 def main(arguments: Namespace, run: Runner) -> None:
     names = arguments.only or list(CASES)
-    header("case", "coverage", "pooled 2SLS", "sequence misses", "squared error / 2SLS's", "warned")
+    header(
+        "case",
+        "coverage",
+        "bias",
+        "pooled 2SLS",
+        "sequence misses",
+        "squared error / 2SLS's",
+        "warned",
+    )
     for name in (name for name in names if name not in COMPARED_ONLY):
         ours = run(trial, name, "adaptive")
         shares = [f"{ours[key].mean():.1%}" for key in ("covered", "pooled_covered", "missed")]
         errors = ratio_and_error(ours["error"] ** 2, ours["pooled_error"] ** 2)
-        row([name, *shares, plus_minus(errors), f"{ours['warned'].mean():.1%}"])
+        bias = np.mean(ours["relative_error"])
+        row(
+            [
+                name,
+                shares[0],
+                f"{bias:+.1%}",
+                *shares[1:],
+                plus_minus(errors),
+                f"{ours['warned'].mean():.1%}",
+            ]
+        )
 
     header("case", "users for the same width", "squared error", "median error", "reported gain")
     runs = min(arguments.runs, UNIFORM_RUNS)

@@ -151,6 +151,73 @@ class Dose(Threshold):
         return dose, dose + 2 * hidden + noise * np.exp((dose - 10) / 4)
 
 
+FIVE = 0.1, 0.15, 0.2, 0.25, 0.5
+
+
+class Spending(Threshold):
+    """The treatment adds a fifth to spending, which follows last month's. All are moved alike."""
+
+    covariates: Mapping[str, Any] = {"before": "number"}
+
+    def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        return {"before": rng.lognormal(3, 1, count)}
+
+    def effect(self, users: Users) -> Array:
+        return 0.2 * users["before"]
+
+    def respond(self, users: Users, instrument: Array, rng: np.random.Generator) -> Response:
+        treatment = 1.0 * (rng.random(len(instrument)) < self.uptake(users, instrument))
+        noise = rng.lognormal(-0.125, 0.5, len(instrument))
+        return treatment, users["before"] * (1 + 0.2 * treatment) * noise
+
+
+class Tiers(Threshold):
+    """Three equal tiers of users, whom the nudges move alike."""
+
+    covariates: Mapping[str, Any] = {"tier": ["a", "b", "c"]}
+
+    def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        return {"tier": rng.choice(self.covariates["tier"], count)}
+
+    def by_tier(self, users: Users, *values: float) -> Array:
+        return np.take(values, np.searchsorted(self.covariates["tier"], users["tier"]))
+
+
+class Conversion(Tiers):
+    """Base rates of 2, 6 and 30%, which the treatment multiplies by 1.5."""
+
+    def effect(self, users: Users) -> Array:
+        return 0.5 * self.by_tier(users, 0.02, 0.06, 0.3)
+
+    def respond(self, users: Users, instrument: Array, rng: np.random.Generator) -> Response:
+        rank, chance = rng.random((2, len(instrument)))
+        treatment = 1.0 * (rank < self.uptake(users, instrument))
+        return treatment, 1.0 * (chance < self.effect(users) * (2 + treatment))
+
+
+class ZeroTier(Tiers):
+    """One tier's outcome is always 0, as for users who cannot pay."""
+
+    def effect(self, users: Users) -> Array:
+        return self.by_tier(users, 0, 2.7, 2.7)
+
+    def respond(self, users: Users, instrument: Array, rng: np.random.Generator) -> Response:
+        treatment, outcome = super().respond(users, instrument, rng)
+        return treatment, (outcome + 5) * (users["tier"] != "a")
+
+
+class Purchases(Threshold):
+    """The treatment doubles a 5% chance of a purchase, whose size has a very long tail."""
+
+    def effect(self, users: Users) -> float:
+        return 0.05 * float(np.exp(3 + 1.5**2 / 2))
+
+    def respond(self, users: Users, instrument: Array, rng: np.random.Generator) -> Response:
+        rank, chance = rng.random((2, len(instrument)))
+        treatment = 1.0 * (rank < self.uptake(users, instrument))
+        return treatment, (chance < 0.05 + 0.05 * treatment) * rng.lognormal(3, 1.5, len(rank))
+
+
 # Each case: its world, the experiment's fields, and the delay of outcomes in users.
 CASES: dict[str, tuple[Callable[[], World], dict[str, Any], int]] = {
     "iv-5": (lambda: worlds.iv(5), {}, 0),
@@ -173,4 +240,11 @@ CASES: dict[str, tuple[Callable[[], World], dict[str, Any], int]] = {
     "equal-arms": (lambda: Threshold(0.25, 0.75), {}, 0),
     "rare-uptake": (lambda: Revenue(0.005, 0.02, 0.03, 0.06), {}, 0),
     "awkward-scales": (AwkwardScales, {}, 0),
+    "spending": (lambda: Spending(*FIVE), {}, 0),
+    "conversion": (lambda: Conversion(*FIVE), {}, 0),
+    "zero-tier": (lambda: ZeroTier(*FIVE), {}, 0),
+    # With two instruments and one batch, the log is a fixed 50/50 split.
+    "spending-fixed": (lambda: Spending(0.1, 0.5), {"batch_size": 5000}, 0),
+    "conversion-fixed": (lambda: Conversion(0.1, 0.5), {"batch_size": 5000}, 0),
+    "zero-tier-fixed": (lambda: ZeroTier(0.1, 0.5), {"batch_size": 5000}, 0),
 }

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
-from .estimate import Diagnostics
+from .._display import number
+from .estimate import Diagnostics, DirectEffect
+from .intervals import Interval
 
 # Several checks run at every look, so each must rarely cry wolf.
 ALARM = 0.002
 # Staiger and Stock's rule of thumb for the first stage's F.
-_WEAK = 10.0
+WEAK = 10.0
+
+MOVED = "the users whom the nudges move"
+EVERYBODY = "all enrolled users"
 
 TOO_FEW = "Cannot say yet: {n:,} complete samples are too few. Wait for more outcomes."
 SAME_TREATMENT = (
@@ -33,16 +39,25 @@ UNBOUNDED_AVERAGE = (
     "interval of the average effect is unbounded. The effects by segment show whom they did move."
 )
 MANY_WEAK = (
-    "There are many weak instruments, which biases textbook 2SLS and makes its interval too "
-    "narrow. If you know the assignment probabilities, pass them: that estimate has no such bias."
+    "There are many weak instruments, which bias textbook 2SLS. The result is its jackknife, "
+    "which has no such bias."
+)
+FEW_CLUSTERS = (
+    "There are only {count} clusters, so the standard error is too small. Go by the interval, "
+    "which allows for that."
+)
+UNBALANCED = (
+    "Covariate {names} is out of balance between the nudges (p = {p:.1g}). If it was measured "
+    "after the nudge, it biases the effect: leave it out, and the effect is {effect}. Otherwise "
+    "rows were dropped, or the probabilities are not those that were used."
 )
 UNMOVED = (
     "The nudges barely move about {share:.0%} of the users. Their effect cannot be measured, so "
     "the average over all users is doubtful. Look at the effects by segment."
 )
 EFFECT_VARIES = (
-    "The effect differs with {names}. The figure reported then leans toward the users whom the "
-    "nudges move most. For the average over all users, name effect_modifiers."
+    "The effect differs with {names}. The figure reported is an average in which a user counts by "
+    "how far the nudges move them. For the plain average over all users, name effect_modifiers."
 )
 FEW_DECIDE = (
     "A few extreme outcomes carry most of the noise, so the interval is approximate. "
@@ -51,16 +66,16 @@ FEW_DECIDE = (
 
 
 def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[str]:
-    if bounded and diagnostics.strength < _WEAK:
+    if bounded and diagnostics.strength < WEAK:
         yield (
-            f"The nudges are weak (strength {diagnostics.strength:.1f}, below {_WEAK:g}). "
+            f"The nudges are weak (strength {diagnostics.strength:.1f}, below {WEAK:g}). "
             "Trust the interval, not the effect and its standard error."
         )
     if diagnostics.overidentification_p < ALARM:
         yield (
             f"The nudges disagree about the effect (p = {diagnostics.overidentification_p:.1g}). "
             "One may act on the outcome directly, or the effect differs between the users that "
-            "they move. Compare their intent-to-treat effects with their uptake."
+            "they move. Compare the effects by nudge."
         )
     if diagnostics.assignment_p < ALARM:
         worst = max(
@@ -77,13 +92,41 @@ def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[str]:
             f"(p = {diagnostics.missing_p:.1g}), which can bias the effect. Record an outcome for "
             "every user, or set an outcome window with defaults for those who send nothing."
         )
-    if diagnostics.baseline_drift_p < ALARM and not diagnostics.effect_drift_p < ALARM:
+    if diagnostics.effect_drift_p < ALARM:
+        yield (
+            f"The effect itself seems to drift over time (p = {diagnostics.effect_drift_p:.1g}). "
+            "The estimate is an average over the experiment, and may not hold today. "
+            "Look at the effects by period."
+        )
+    elif diagnostics.baseline_drift_p < ALARM:
         yield (
             "The baseline outcome drifts over time. The probability-centred estimate allows for "
             "that; textbook 2SLS does not if the policy changed too."
         )
-    if diagnostics.effect_drift_p < ALARM:
+    elif diagnostics.outcome_drift_p < ALARM:
         yield (
-            f"The effect itself seems to drift over time (p = {diagnostics.effect_drift_p:.1g}). "
-            "The estimate is an average over the experiment, and may not hold today."
+            "Outcomes drift over time, and the data cannot tell whether the baseline does or the "
+            "effect itself. If it is the effect, the estimate is an average over the experiment, "
+            "and may not hold today. Look at the effects by period."
+        )
+
+
+def on_direct_effect(direct: DirectEffect, interval: Interval) -> Iterator[str]:
+    """What the result rests on and no test can confirm. These are notes, not warnings."""
+    if direct.makes_unclear:
+        yield (
+            f"If {direct.nudge!r} itself changed the outcome by {number(direct.erases, 2)}, not "
+            "through the treatment, the whole result would be explained. By "
+            f"{number(direct.makes_unclear, 2)}, it would no longer be clear."
+        )
+    if not math.isfinite(direct.detectable):
+        yield (
+            "The check for nudges that disagree has no power: it needs three nudges with enough "
+            "users each. A direct effect would go unseen."
+        )
+    elif direct.undetected_bias > interval[1] - interval[0]:
+        yield (
+            "The check for nudges that disagree has no power against a direct effect of "
+            f"{direct.nudge!r} below about {number(direct.detectable, 2)}, which would shift the "
+            f"result by {number(direct.undetected_bias, 2)}."
         )

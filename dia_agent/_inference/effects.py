@@ -1,4 +1,4 @@
-"""From scores to the effects that an estimate reports: overall, by segment and by modifier."""
+"""From scores to the effects that an estimate reports: overall, and for parts of the users."""
 
 from __future__ import annotations
 
@@ -6,94 +6,137 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from .._models.linear_columns import LinearColumns
-from .._models.samples import Array, Samples
-from . import advice, diagnostics
+from .._models.samples import Array, Samples, spaced
+from . import advice, homogeneity
+from .contrasts import Contrasts
 from .estimate import Checkpoint, Effect, Estimate
-from .intervals import EVERYTHING, Score, Totals
+from .intervals import EVERYTHING, Interval, Totals
 from .scores import Scores
 from .segments import segments
-from .textbook import Textbook
+from .stopping import samples_lacking, tail_factor
 
 # The usual rule for a normal approximation to a count.
 _LEAST_DISTINCT_OUTCOMES = 5
 _CHECKPOINTS = 100
 
 
+def is_unusual(outcome: Array) -> Array:
+    """Which outcomes differ from the usual one. Only they tell how noisy the outcome is."""
+    unusual: Array = outcome != np.median(outcome[spaced(len(outcome), 101)])
+    return unusual
+
+
 def is_varied(outcome: Array) -> bool:
-    """Whether enough outcomes differ from the usual one for their noise to be estimated."""
-    usual = np.median(outcome[: 2 * _LEAST_DISTINCT_OUTCOMES + 1])
-    return bool(np.count_nonzero(outcome != usual) >= _LEAST_DISTINCT_OUTCOMES)
+    return bool(np.count_nonzero(is_unusual(outcome)) >= _LEAST_DISTINCT_OUTCOMES)
 
 
-def _effect(name: str, score: Score, level: float, *, usable: bool = True) -> Effect:
-    totals = score.totals()[0]
-    interval = totals.interval(level)
-    if not usable or interval == EVERYTHING:
-        return Effect(name, math.nan, math.inf, EVERYTHING, len(score.weight))
-    return Effect(name, totals.effect, totals.std_error, interval, len(score.weight))
+def with_effect(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
+    """The effect, and its path over time."""
+    ends = np.unique(np.linspace(0, result.n, _CHECKPOINTS + 1).round().astype(int))[1:]
+    opinions = [score.totals(ends) for score in (scores.average, scores.second_opinion) if score]
+    unusual = is_unusual(samples.outcome)
+    varied = np.cumsum(unusual)[ends - 1] >= _LEAST_DISTINCT_OUTCOMES
 
+    def checkpoint(end: int, usable: bool, *totals: Totals) -> Checkpoint:
+        if not usable:
+            return Checkpoint(end, totals[0].effect, EVERYTHING, EVERYTHING)
+        interval = _hull([one.interval(result.level) for one in totals])
+        sequential = _hull([one.sequential_interval(result.level) for one in totals])
+        return Checkpoint(end, totals[0].effect, interval, sequential)
 
-def with_effect(
-    blank: Estimate, samples: Samples, score: Score, pooled: Textbook | None
-) -> Estimate:
-    """The effect and its path over time. `pooled` is given when it is the method."""
-    ends = np.unique(np.linspace(0, blank.n, _CHECKPOINTS + 1).round().astype(int))[1:]
-    path, level = score.totals(ends), blank.level
-    last = path[-1]
-    strength, trusted = last.strength, True
-    if pooled and pooled.excluded > 1:
-        # A first stage fitted on the same rows looks strong by chance, so it gets its own test.
-        strength = pooled.first_stage_f
-        trusted = special.chdtrc(pooled.excluded, pooled.excluded * strength) < 1 - level
-    first = next(end for end in ends if is_varied(samples.outcome[:end]))
-
-    def checkpoint(end: int, totals: Totals) -> Checkpoint:
-        intervals = totals.interval(level), totals.sequential_interval(level)
-        usable = trusted and end >= first
-        return Checkpoint(end, totals.effect, *(intervals if usable else (EVERYTHING,) * 2))
-
-    history = tuple(map(checkpoint, ends.tolist(), path))
-    bounded = history[-1].interval != EVERYTHING
-    earlier = len(path) * 4 // 5
-    share = 1 - path[earlier].clock / last.clock if last.clock else math.nan
+    history = tuple(map(checkpoint, ends.tolist(), varied, *opinions))
+    last, totals = history[-1], opinions[0][-1]
+    strength = totals.strength if scores.strength is None else scores.strength
+    has_error = last.interval != EVERYTHING or scores.plain_error
     return replace(
-        blank,
+        result,
         effect=last.effect,
-        std_error=last.std_error if bounded or pooled else math.inf,
-        interval=history[-1].interval,
-        sequential_interval=history[-1].sequential_interval,
+        std_error=_std_error(totals, scores) if has_error else math.inf,
+        interval=last.interval,
+        sequential_interval=last.sequential_interval,
         history=history,
-        diagnostics=replace(blank.diagnostics, strength=strength),
-        _recent_precision=share / int(blank.n - ends[earlier]) / (last.std_error**2 or math.nan),
+        diagnostics=replace(result.diagnostics, strength=strength),
+        _rate=scores.rate,
+        _tail_factor=tail_factor(scores.average, last.effect, unusual),
+        _lacking=samples_lacking(unusual),
     )
 
 
-def with_segments(result: Estimate, samples: Samples, scores: Scores, varies: bool) -> Estimate:
-    effects = {
-        covariate: [
-            _effect(
-                name, scores.within(rows), result.level, usable=is_varied(samples.outcome[rows])
-            )
-            for name, rows in parts
-        ]
-        for covariate, parts in segments(samples.covariates)
-    }
-    differing = [
-        repr(covariate)
-        for covariate, parts in effects.items()
-        if not varies and diagnostics.heterogeneity(parts) * len(effects) < advice.ALARM
+def with_nudges(
+    result: Estimate, samples: Samples, contrasts: Contrasts, reference: int
+) -> Estimate:
+    """The effect among the users whom each nudge moves, against the reference."""
+    width = len(samples.instruments)
+    counts = np.bincount(samples.instrument, minlength=width)
+    unusual = np.bincount(samples.instrument, is_unusual(samples.outcome), width)
+    nudges = [
+        _effect(
+            name,
+            contrasts.ratio(z),
+            result.level,
+            n=int(counts[z]),
+            usable=unusual[z] >= _LEAST_DISTINCT_OUTCOMES,
+        )
+        for z, name in enumerate(samples.instruments)
+        if z != reference
     ]
-    notes = [advice.EFFECT_VARIES.format(names=", ".join(differing))] if differing else []
-    everything = tuple(effect for parts in effects.values() for effect in parts)
-    return replace(result, segments=everything, warnings=(*notes, *result.warnings))
+    checks = replace(result.diagnostics, reference=samples.instruments[reference])
+    return replace(result, nudges=tuple(nudges), diagnostics=checks)
+
+
+def with_periods(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
+    parts = homogeneity.periods(result.n) if samples.in_order else []
+    periods = [
+        _effect(
+            f"samples {rows.start + 1:,} to {rows.stop:,}",
+            scores.average.part(rows).totals()[0],
+            result.level,
+            n=rows.stop - rows.start,
+            usable=is_varied(samples.outcome[rows]),
+        )
+        for rows in parts
+    ]
+    return replace(result, periods=tuple(periods))
+
+
+def with_segments(result: Estimate, samples: Samples, scores: Scores, varies: bool) -> Estimate:
+    effects, p_values = [], {}
+    for covariate, parts in segments(samples.covariates):
+        own = [scores.within(rows) for _, rows in parts]
+        p_values[covariate] = homogeneity.shared_effect(own, result.effect)
+        for (name, rows), score in zip(parts, own, strict=True):
+            usable = is_varied(samples.outcome[rows])
+            effects.append(_effect(name, score.totals()[0], result.level, len(rows), usable))
+    differing = [repr(name) for name, p in p_values.items() if p * len(p_values) < advice.ALARM]
+    warnings = result.warnings
+    if differing and not varies:
+        warnings = (advice.EFFECT_VARIES.format(names=", ".join(differing)), *warnings)
+    return replace(result, segments=tuple(effects), warnings=warnings)
 
 
 def with_modifiers(result: Estimate, modifiers: LinearColumns, scores: Scores) -> Estimate:
-    slopes = [
-        _effect(term.name, score._replace(outcome=score.outcome / term.scale), result.level)
-        for term, score in zip(modifiers.terms, scores.slopes, strict=True)
-    ]
+    slopes = []
+    for term, score in zip(modifiers.terms, scores.slopes, strict=True):
+        (totals,) = score._replace(outcome=score.outcome / term.scale).totals()
+        slope = _effect(term.name, totals, result.level, result.n)
+        if math.isfinite(slope.std_error):
+            slope = replace(slope, std_error=_std_error(totals, scores))
+        slopes.append(slope)
     return replace(result, modifiers=tuple(slopes))
+
+
+def _effect(name: str, totals: Totals, level: float, n: int, usable: bool = True) -> Effect:
+    interval = totals.interval(level)
+    if not usable or interval == EVERYTHING:
+        return Effect(name, math.nan, math.inf, EVERYTHING, n)
+    return Effect(name, totals.effect, totals.std_error, interval, n)
+
+
+def _std_error(totals: Totals, scores: Scores) -> float:
+    return totals.std_error / math.sqrt(scores.average.inflation if scores.plain_error else 1)
+
+
+def _hull(intervals: list[Interval]) -> Interval:
+    return min(low for low, _ in intervals), max(high for _, high in intervals)

@@ -12,19 +12,29 @@ import numpy as np
 
 from .._display import Result, Rows, number, span, text_table
 from .._errors import InputError, shown
+from .._health import Health
 from .._models.counterfactual import Counterfactual
 from .._models.samples import Covariates
 from .._values import Kinds, check_positive, clean_covariates, clean_number
 from .intervals import Interval, normal_quantile
 
-_HEADLINE = ("effect", "std_error", "interval", "sequential_interval", "level", "n", "method")
+_HEADLINE = (
+    "effect",
+    "std_error",
+    "interval",
+    "sequential_interval",
+    "level",
+    "n",
+    "method",
+    "among",
+)
 # Instruments listed in a summary: about a screen of them.
 _LISTED = 12
 
 
 @dataclass(frozen=True)
 class Effect:
-    """An effect under a name: a segment's, a modifier's slope, or the effect so far."""
+    """An effect under a name: a nudge's, a period's, a segment's, or a modifier's slope."""
 
     name: str
     effect: float
@@ -58,6 +68,21 @@ class InstrumentSummary:
 
 
 @dataclass(frozen=True)
+class DirectEffect:
+    """What would follow if the leading nudge changed the outcome other than by the treatment."""
+
+    nudge: str
+    erases: float
+    """The direct effect, in the outcome's units, that would explain the whole estimate."""
+    makes_unclear: float
+    """The one that would bring the interval to zero; 0 if it holds zero already."""
+    detectable: float
+    """The least that the check for disagreement catches four times in five."""
+    undetected_bias: float
+    """By how much that one would shift the estimate."""
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """Each check's figure. NaN means that the check cannot be made (yet)."""
 
@@ -71,6 +96,11 @@ class Diagnostics:
     gain: float = math.nan
     """How many users of a uniform split one user here was worth."""
     users_saved: float = math.nan
+    balance_p: float = math.nan
+    outcome_drift_p: float = math.nan
+    reference: str | None = None
+    """The instrument that `Estimate.nudges` compares the others with."""
+    direct_effect: DirectEffect | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,10 +121,27 @@ class Estimate(Result):
     segments: tuple[Effect, ...] = ()
     modifiers: tuple[Effect, ...] = ()
     history: tuple[Checkpoint, ...] = ()
+    among: str = ""
+    """Whose effect it is, in words."""
+    nudges: tuple[Effect, ...] = ()
+    periods: tuple[Effect, ...] = ()
+    notes: tuple[str, ...] = ()
+    """What a reader should know although no check failed."""
+    health: Health | None = None
+    """That of the log's events. None for data from elsewhere."""
     _kinds: Kinds = field(default_factory=dict, compare=False)
     _counterfactual: Counterfactual | None = field(default=None, compare=False)
-    _recent_precision: float = field(default=math.nan, compare=False)
-    """What each of the latest users added to 1 / std_error^2."""
+    _rate: float = field(default=math.nan, compare=False)
+    """What each further user adds to 1 / std_error^2, under the policy in service."""
+    _tail_factor: float = field(default=1.0, compare=False)
+    """On the variance, for large outcomes that the sample may lack so far."""
+    _lacking: int = field(default=0, compare=False)
+    """Further samples until the noise is known well enough to stop by."""
+
+    @property
+    def precision(self) -> float:
+        """The interval's half-width, raised for long tails so that it is safe to stop by."""
+        return math.sqrt(self._tail_factor) * (self.interval[1] - self.interval[0]) / 2
 
     def effect_at(self, covariates: Mapping[str, Any] | None = None) -> float:
         """The effect for a user with these covariates. One left out counts as missing."""
@@ -111,24 +158,29 @@ class Estimate(Result):
         return float(self._counterfactual.predict(user, np.array([dose]))[0])
 
     def users_needed(self, precision: float) -> int | None:
-        """About how many more samples bring the interval's half-width down to `precision`.
+        """About how many more samples bring `self.precision` down to the one given.
 
-        It assumes that the design stays as it is now. None means that nobody can say yet.
+        It assumes that the policy in service stays. None means that nobody can say yet.
         """
         precision = check_positive(precision, "precision")
-        half_width = (self.interval[1] - self.interval[0]) / 2
-        if half_width <= precision:
-            return 0
-        if not (math.isfinite(half_width) and self._recent_precision > 0):
+        if self.precision <= precision:
+            return self._lacking
+        if not (math.isfinite(self.precision) and self._rate > 0):
             return None
-        lacking = normal_quantile(self.level) ** 2 * (precision**-2 - half_width**-2)
-        return math.ceil(lacking / self._recent_precision)
+        # Weak nudges widen an interval beyond z standard errors, and that fades with more users.
+        z = normal_quantile(self.level) * math.sqrt(self._tail_factor)
+        excess = max((self.precision / z) ** 2 - self.std_error**2, 0) / self.std_error**4
+        wanted = (z / precision) ** 2
+        needed = wanted / 2 + math.sqrt(wanted**2 / 4 + wanted * excess)
+        return max(math.ceil((needed - self.std_error**-2) / self._rate), self._lacking, 1)
 
     def rows(self, table: str = "effect") -> Rows:
-        """One of "effect", "instruments", "segments", "modifiers" and "history", as flat dicts."""
+        """As flat dicts: "effect", "instruments", or a field such as "nudges" or "history"."""
         tables: dict[str, Sequence[object]] = {
             "effect": [self],
             "instruments": self.diagnostics.instruments,
+            "nudges": self.nudges,
+            "periods": self.periods,
             "segments": self.segments,
             "modifiers": self.modifiers,
             "history": self.history,
@@ -138,20 +190,26 @@ class Estimate(Result):
         return Rows.of(tables[table], _HEADLINE if table == "effect" else ())
 
     def summary(self) -> str:
-        """The text of `str`, then the instruments' uptake and the modifiers' slopes."""
+        """The text of `str`, then the uptake, the effects by nudge and period, and the slopes."""
         instruments = sorted(self.diagnostics.instruments, key=lambda one: -one.assigned)
         uptake = [(one.name, f"{one.assigned:,}", number(one.uptake, 3)) for one in instruments]
         parts = [str(self), text_table([("instrument", "users", "uptake"), *uptake[:_LISTED]])]
         if len(uptake) > _LISTED:
             parts[-1] += f"\n  and {len(uptake) - _LISTED} more, in the JSON"
-        if self.modifiers:
-            slopes = [(one.name, number(one.effect), span(one.interval)) for one in self.modifiers]
-            parts.append(text_table([("modifier", "slope", "interval"), *slopes]))
+        nudges = sorted(self.nudges, key=lambda one: one.std_error)[:_LISTED]
+        for header, effects in (
+            ((f"nudge, against {self.diagnostics.reference}", "effect"), nudges),
+            (("period", "effect"), self.periods),
+            (("modifier", "slope"), self.modifiers),
+        ):
+            rows = [(one.name, number(one.effect), span(one.interval)) for one in effects]
+            if rows:
+                parts.append(text_table([(*header, "interval"), *rows]))
         return "\n\n".join(parts)
 
     def __str__(self) -> str:
         rows = [f"  {name:<22}{value}" for name, value in self._figures()]
-        return "\n".join([sentence(self), *rows, *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join([sentence(self), *rows, *self._remarks()])
 
     def __repr__(self) -> str:
         return f"Estimate(effect={self.effect:.6g}, interval=({span(self.interval)}), n={self.n})"
@@ -161,8 +219,13 @@ class Estimate(Result):
             f'<tr><th style="text-align:left">{name}</th><td>{value}</td></tr>'
             for name, value in self._figures()
         )
-        warnings = "".join(f"<li>{html.escape(text)}</li>" for text in self.warnings)
-        return f"<div><p><b>{sentence(self)}</b></p><table>{rows}</table><ul>{warnings}</ul></div>"
+        headline = html.escape(sentence(self))
+        remarks = "".join(f"<li>{html.escape(text)}</li>" for text in self._remarks())
+        return f"<div><p><b>{headline}</b></p><table>{rows}</table><ul>{remarks}</ul></div>"
+
+    def _remarks(self) -> list[str]:
+        warnings = [f"Warning: {text}" for text in self.warnings]
+        return warnings + [f"Note: {text}" for text in self.notes]
 
     def _figures(self) -> list[tuple[str, str]]:
         return [
@@ -188,8 +251,12 @@ def sentence(estimate: Estimate) -> str:
     if low <= 0 <= high:
         return (
             f"No clear effect so far: the treatment changes the outcome by about "
-            f"{number(estimate.effect, 3)} ({likely}: {span(estimate.interval, 3)})."
+            f"{number(estimate.effect, 3)} ({likely}: {span(estimate.interval, 3)}) "
+            f"among {estimate.among}."
         )
     verb, sizes = ("raises", (low, high)) if low > 0 else ("lowers", (-high, -low))
     size = number(abs(estimate.effect), 3)
-    return f"The treatment {verb} the outcome by about {size} ({likely}: {span(sizes, 3)})."
+    return (
+        f"The treatment {verb} the outcome by about {size} ({likely}: {span(sizes, 3)}) "
+        f"among {estimate.among}."
+    )

@@ -8,22 +8,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._display import number, span
 from .._errors import InputError
 from .._estimator import Estimator
 from .._experiment import effect_varies
 from .._models.samples import Categories, Samples
-from . import advice, diagnostics
-from .checks import with_checks
-from .effects import is_varied, with_effect, with_modifiers, with_segments
-from .estimate import Diagnostics, Effect, Estimate
-from .intervals import EVERYTHING, LEAST_ROWS, normal_quantile
+from . import advice, checks, effects
+from .contrasts import Contrasts, lowest_uptake
+from .enrolment import Enrolment, balance
+from .estimate import Diagnostics, Effect, Estimate, InstrumentSummary
+from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
 from .martingale import FIRST_FIT
 from .predictions import Regressors, counterfactual, linear_fit
-from .scores import Scores, martingale_scores, textbook_scores
-from .textbook import Textbook
+from .scores import Scores, Serving, martingale_scores, textbook_scores
+from .textbook import Textbook, instrument_blocks
+from .units import Units
 
 # Textbook 2SLS decomposes a square matrix of this size, which takes a few seconds.
-_MOST_INTERACTIONS = 2_500
+_MOST_COLUMNS = 2_500
+# The usual rule of thumb for the clustered sandwich.
+_FEW_CLUSTERS = 30
 
 
 def infer(
@@ -31,80 +35,88 @@ def infer(
     estimator: str | Estimator = "2sls",
     effect_modifiers: Sequence[str] = (),
     level: float = 0.95,
+    serving: Serving | None = None,
 ) -> Estimate:
-    """With probabilities, by the martingale score; without, by textbook 2SLS."""
-    adaptive = enrolled.probabilities is not None
-    if not adaptive:
+    """With probabilities, by the martingale score; without them or with clusters, by 2SLS."""
+    result = _unchecked(enrolled, estimator, effect_modifiers, level, serving)
+    p_values = {} if enrolled.probabilities is None else balance(enrolled)
+    if not p_values:
+        return result
+    diagnostics = replace(result.diagnostics, balance_p=min(p_values.values()))
+    result = replace(result, diagnostics=diagnostics)
+    unbalanced = [name for name, p_value in p_values.items() if p_value < advice.ALARM]
+    if not unbalanced:
+        return result
+    others = [name for name in enrolled.covariates.columns if name not in unbalanced]
+    without = replace(enrolled, covariates=enrolled.covariates.only(others))
+    modifiers = [name for name in effect_modifiers if name in others]
+    other = _unchecked(without, "2sls", modifiers, level, None)
+    warning = advice.UNBALANCED.format(
+        names=", ".join(map(repr, unbalanced)),
+        p=diagnostics.balance_p,
+        effect=f"{number(other.effect, 3)} ({span(other.interval, 3)})",
+    )
+    return replace(result, warnings=(warning, *result.warnings))
+
+
+def _unchecked(
+    enrolled: Samples,
+    estimator: str | Estimator,
+    effect_modifiers: Sequence[str],
+    level: float,
+    serving: Serving | None,
+) -> Estimate:
+    """All but the check of the covariates' balance."""
+    is_logged = enrolled.probabilities is not None
+    by_martingale = is_logged and enrolled.cluster is None
+    if not is_logged:
         enrolled = _with_constant_shares(enrolled)
     samples = enrolled.complete()
     varies = effect_varies(estimator, effect_modifiers)
-    regressors = Regressors.of(samples, effect_modifiers, enrolled if adaptive else None)
+    regressors = Regressors.of(samples, effect_modifiers, enrolled if by_martingale else None)
 
-    obstacle = _obstacle(samples, FIRST_FIT + LEAST_ROWS if adaptive else LEAST_ROWS)
-    pooled = None if obstacle else _pooled(samples, regressors, required=not adaptive)
-    scores = None
-    if adaptive and not obstacle:
-        scores = martingale_scores(samples, enrolled.covariates, regressors.m, varies)
-    elif pooled:
-        scores = textbook_scores(pooled)
+    obstacle = _obstacle(samples, FIRST_FIT + LEAST_ROWS if by_martingale else LEAST_ROWS)
+    pooled = scores = None
+    if not obstacle:
+        pooled = _textbook(samples, regressors, centred=False, required=not by_martingale)
+        if by_martingale:
+            scores = martingale_scores(samples, enrolled, regressors.m, varies, serving)
+        elif fit := _textbook(samples, regressors, centred=True) if is_logged else pooled:
+            scores = textbook_scores(fit, centred=is_logged)
     if scores and math.isnan(scores.average.totals()[0].effect):
         scores = None
 
-    result = _blank(enrolled, samples, scores, level, adaptive=adaptive)
+    units = Units.of(samples)
+    to_first = Contrasts.of(units, scores.outcome, scores.treatment, 0) if scores else None
+    result = _blank(enrolled, samples, to_first, level, is_logged=is_logged)
     result = replace(result, textbook=_wald(pooled, len(samples), level), warnings=regressors.notes)
-    if scores is None:
-        notes = (obstacle or advice.NO_CONTRAST, *advice.advice(result.diagnostics, bounded=False))
-        return replace(result, warnings=(*notes, *result.warnings))
+    if scores is None or to_first is None:
+        return _with_warnings(result, [obstacle or advice.NO_CONTRAST])
 
-    linear, untreated = linear_fit(samples, regressors, scores)
-    result = with_effect(result, samples, scores.average, None if adaptive else pooled)
-    result = with_checks(result, samples, scores, untreated, varies)
-    result = with_segments(result, samples, scores, varies)
-    result = with_modifiers(result, regressors.modifiers, scores)
+    is_average = varies if by_martingale else bool(effect_modifiers)
+    among = advice.EVERYBODY if is_average else advice.MOVED
+    result = replace(result, method=scores.method, among=among, notes=scores.notes)
+    result = effects.with_effect(result, samples, scores)
+    reference = lowest_uptake(units, scores.treatment)
+    contrasts = to_first
+    if reference:
+        contrasts = Contrasts.of(units, scores.outcome, scores.treatment, reference)
+    result = effects.with_nudges(result, samples, contrasts, reference)
+    result = effects.with_periods(result, samples, scores)
+    result = effects.with_modifiers(result, regressors.modifiers, scores)
+
+    linear, untreated = linear_fit(samples, regressors, [scores.average, *scores.slopes])
     model = counterfactual(estimator, effect_modifiers, samples, linear)
-    return replace(result, _counterfactual=model)
-
-
-def _blank(
-    enrolled: Samples, samples: Samples, scores: Scores | None, level: float, *, adaptive: bool
-) -> Estimate:
-    """An estimate that has the counts, and says nothing yet about the effect."""
-    enrolment = diagnostics.Enrolment.of(enrolled)
-    outcome = None if scores is None else scores.outcome
-    return Estimate(
-        effect=math.nan,
-        std_error=math.inf,
-        interval=EVERYTHING,
-        sequential_interval=EVERYTHING,
-        level=level,
-        n=len(samples),
-        method="probability-centred score" if adaptive else "textbook 2SLS",
-        warnings=(),
-        textbook=_wald(None, len(samples), level),
-        diagnostics=Diagnostics(
-            instruments=diagnostics.instrument_summaries(samples, enrolment, outcome, level),
-            assignment_p=enrolment.assignment_p if adaptive else math.nan,
-            missing_p=enrolment.missing_p,
-        ),
-        _kinds={
-            name: column.levels if isinstance(column, Categories) else "number"
-            for name, column in samples.covariates.columns.items()
-        },
-    )
-
-
-def _pooled(samples: Samples, regressors: Regressors, *, required: bool) -> Textbook | None:
-    interactions = len(samples.instruments) * regressors.m.shape[1]
-    if interactions <= _MOST_INTERACTIONS:
-        return Textbook.fit(
-            regressors.x, regressors.m, samples.instrument, samples.treatment, samples.outcome
-        )
-    if required:
-        raise InputError(
-            f"instruments times effect modifiers make {interactions:,} columns, and textbook 2SLS "
-            f"takes {_MOST_INTERACTIONS:,}: name fewer modifiers, or give the probabilities"
-        )
-    return None
+    result = replace(result, _counterfactual=model)
+    if result.interval == EVERYTHING:
+        result = _with_warnings(result, [advice.UNBOUNDED_AVERAGE if varies else advice.UNBOUNDED])
+    else:
+        result = checks.with_agreement(result, samples, units, scores)
+        result = checks.with_drift(result, samples, scores, untreated)
+        result = _with_gain(result, scores)
+        warnings = [*scores.warnings, *checks.tail_warnings(scores), *_few_clusters(samples)]
+        result = _with_warnings(result, warnings)
+    return effects.with_segments(result, samples, scores, varies)
 
 
 def _with_constant_shares(enrolled: Samples) -> Samples:
@@ -118,13 +130,91 @@ def _obstacle(samples: Samples, least: int) -> str:
         return advice.TOO_FEW.format(n=len(samples))
     if np.ptp(samples.treatment) == 0:
         return advice.SAME_TREATMENT
-    return "" if is_varied(samples.outcome) else advice.SAME_OUTCOME
+    return "" if effects.is_varied(samples.outcome) else advice.SAME_OUTCOME
+
+
+def _textbook(
+    samples: Samples, regressors: Regressors, *, centred: bool, required: bool = True
+) -> Textbook | None:
+    """None when the data do not identify the effect."""
+    blocks = instrument_blocks(samples, regressors.m, centred=centred)
+    unabsorbed = sum(codes.max() + 1 for codes in list(regressors.strata.values())[1:])
+    columns = unabsorbed + sum(block.shape[1] for block in blocks)
+    if columns <= _MOST_COLUMNS:
+        textbook = Textbook(samples, regressors, blocks)
+        return textbook if textbook.is_identified else None
+    if not required:
+        return None
+    raise InputError(
+        f"instruments times effect modifiers, and strata beyond the largest set, make {columns:,} "
+        f"columns, and 2SLS takes {_MOST_COLUMNS:,}: name fewer, or give the probabilities"
+    )
+
+
+def _blank(
+    enrolled: Samples, samples: Samples, to_first: Contrasts | None, level: float, is_logged: bool
+) -> Estimate:
+    """An estimate that has the counts, and says nothing yet about the effect."""
+    enrolment = Enrolment.of(enrolled)
+    width = len(samples.instruments)
+    complete = np.bincount(samples.instrument, minlength=width)
+    taken = np.bincount(samples.instrument, samples.treatment, width)
+
+    def summary(z: int) -> InstrumentSummary:
+        contrast, error = to_first.intent_to_treat(z) if to_first else (math.nan, math.nan)
+        return InstrumentSummary(
+            name=samples.instruments[z],
+            assigned=int(enrolment.assigned[z]),
+            expected=float(enrolment.expected[z]),
+            complete=int(complete[z]),
+            uptake=float(taken[z] / complete[z]) if complete[z] else math.nan,
+            intent_to_treat=contrast,
+            intent_to_treat_interval=wald_interval(contrast, error, level),
+        )
+
+    return Estimate(
+        effect=math.nan,
+        std_error=math.inf,
+        interval=EVERYTHING,
+        sequential_interval=EVERYTHING,
+        level=level,
+        n=len(samples),
+        method="probability-centred score" if is_logged else "textbook 2SLS",
+        warnings=(),
+        textbook=_wald(None, len(samples), level),
+        diagnostics=Diagnostics(
+            instruments=tuple(map(summary, range(width))),
+            assignment_p=enrolment.assignment_p if is_logged else math.nan,
+            missing_p=enrolment.missing_p,
+        ),
+        among=advice.MOVED,
+        _kinds={
+            name: column.levels if isinstance(column, Categories) else "number"
+            for name, column in samples.covariates.columns.items()
+        },
+    )
 
 
 def _wald(pooled: Textbook | None, count: int, level: float) -> Effect:
-    if pooled is None:
-        return Effect("textbook 2SLS", math.nan, math.inf, EVERYTHING, count)
-    totals = pooled.slope(0).totals()[0]
-    effect, half_width = totals.effect, normal_quantile(level) * totals.std_error
-    interval = EVERYTHING if math.isnan(effect) else (effect - half_width, effect + half_width)
-    return Effect("textbook 2SLS", effect, totals.std_error, interval, count)
+    effect, error = math.nan, math.inf
+    if pooled is not None:
+        (totals,) = pooled.two_stage(corrected=False).slope(0).totals()
+        effect, error = totals.effect, totals.std_error
+    return Effect("textbook 2SLS", effect, error, wald_interval(effect, error, level), count)
+
+
+def _with_gain(result: Estimate, scores: Scores) -> Estimate:
+    saved = result.n * (scores.gain - 1)
+    diagnostics = replace(result.diagnostics, gain=scores.gain, users_saved=saved)
+    return replace(result, diagnostics=diagnostics)
+
+
+def _few_clusters(samples: Samples) -> list[str]:
+    count = math.inf if samples.cluster is None else len(np.unique(samples.cluster))
+    return [advice.FEW_CLUSTERS.format(count=count)] if count < _FEW_CLUSTERS else []
+
+
+def _with_warnings(result: Estimate, first: list[str]) -> Estimate:
+    """These, then those of the diagnostics, then those that it had."""
+    failed = advice.advice(result.diagnostics, bounded=result.interval != EVERYTHING)
+    return replace(result, warnings=(*first, *failed, *result.warnings))

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -32,36 +33,92 @@ class Score(NamedTuple):
     treatment: Array
     extra_variance: float = 0.0
     """Added to the estimate's variance, times the number of rows."""
+    cluster: Array | None = None
+    """Each row's, in increasing order. A cluster's terms are summed before they are squared."""
+    inflation: float = 1.0
+    """A factor on the sums of squares."""
+    pairs: tuple[float, float] = (0.0, 0.0)
+    """The outcome and the treatment of one more term, which enters only the sums of squares."""
 
     def root(self) -> float:
         slope = float(self.weight @ self.treatment)
         return float(self.weight @ self.outcome) / slope if slope else math.nan
 
+    def part(self, rows: slice) -> Score:
+        return self._replace(
+            weight=self.weight[rows],
+            outcome=self.outcome[rows],
+            treatment=self.treatment[rows],
+            cluster=None if self.cluster is None else self.cluster[rows],
+            pairs=(0.0, 0.0),
+        )
+
+    def terms(self, effect: float) -> tuple[Array, Array]:
+        """The independent terms of the score at this effect, and their slopes in it."""
+        slope = self.weight * self.treatment
+        term = self.weight * self.outcome - effect * slope
+        if self.cluster is None:
+            return term, slope
+        starts = self._cluster_starts()
+        return np.add.reduceat(term, starts), np.add.reduceat(slope, starts)
+
     def totals(self, ends: Array | None = None) -> list[Totals]:
         """The sums over the first `end` rows, for each of the increasing `ends`."""
-        ends = np.array([len(self.weight)]) if ends is None else ends
+        count = len(self.weight)
+        ends = np.array([count]) if ends is None else ends
         # Sums about the root lose no digits when the noise is small beside the effect.
         origin = float(np.nan_to_num(self.root()))
-        slope = self.weight * self.treatment
-        term = self.weight * self.outcome - origin * slope
-        powers, counts, start, totals = np.zeros((4, 4)), np.zeros(3), 0, []
-        for end in ends.tolist():
-            rows, start = slice(start, end), end
-            t, s, w, a = term[rows], slope[rows], self.weight[rows], self.treatment[rows]
-            tt, ss = t * t, s * s
-            powers = powers + np.array(
-                [
-                    [0, s.sum(), ss.sum(), ss @ s],
-                    [t.sum(), t @ s, t @ ss, 0],
-                    [tt.sum(), tt @ s, 0, 0],
-                    [tt @ t, 0, 0, 0],
-                ]
+        term, slope = self.terms(origin)
+        term_ends = ends if self.cluster is None else np.searchsorted(self._cluster_starts(), ends)
+        powers = _cumulative_powers(term, slope, term_ends)
+        pair = self.pairs[0] - origin * self.pairs[1], self.pairs[1]
+        powers[:, 2, 0] += pair[0] ** 2 * ends / count
+        powers[:, 1, 1] += pair[0] * pair[1] * ends / count
+        powers[:, 0, 2] += pair[1] ** 2 * ends / count
+        weights, treatments, weighted_rows = (
+            _cumulative(values, ends)
+            for values in (self.weight**2, self.treatment**2, 1.0 * (self.weight != 0))
+        )
+        clocks = weights * ends / np.where(treatments > 0, treatments, math.inf)
+        return [
+            Totals.of(sums, origin, self.extra_variance / end, self.inflation, clock)
+            if rows >= LEAST_ROWS
+            else Totals(math.nan)
+            for sums, end, clock, rows in zip(
+                powers.tolist(), ends.tolist(), clocks.tolist(), weighted_rows, strict=True
             )
-            counts += (w @ w, a @ a, np.count_nonzero(w))
-            clock = float(counts[0] * end / counts[1]) if counts[1] else 0.0
-            extra = self.extra_variance / max(end, 1)
-            totals.append(Totals.of(powers, origin, extra, clock, int(counts[2])))
-        return totals
+        ]
+
+    def _cluster_starts(self) -> Array:
+        assert self.cluster is not None
+        return np.flatnonzero(np.diff(self.cluster, prepend=-1))
+
+
+def _cumulative(values: Array, ends: Array) -> Array:
+    """The sum of the values before each end."""
+    if len(ends) == 1:
+        return np.array([values[: ends[0]].sum()])
+    starts = np.append(0, ends[:-1])
+    sums = np.add.reduceat(values[: ends[-1]], starts.clip(max=ends[-1] - 1))
+    return np.where(starts < ends, sums, 0).cumsum()
+
+
+def _cumulative_powers(term: Array, slope: Array, ends: Array) -> Array:
+    """(ends, 4, 4): the sums of term^i slope^j before each end, for i + j from 1 to 3."""
+    powers = np.zeros((len(ends), 4, 4))
+    products = {
+        (1, 0): term,
+        (0, 1): slope,
+        (2, 0): term**2,
+        (1, 1): term * slope,
+        (0, 2): slope**2,
+    }
+    for (i, j), values in products.items():
+        powers[:, i, j] = _cumulative(values, ends)
+    for i, j in ((2, 0), (0, 2)):
+        powers[:, i + 1, j] = _cumulative(products[i, j] * term, ends)
+        powers[:, i, j + 1] = _cumulative(products[i, j] * slope, ends)
+    return powers
 
 
 @dataclass(frozen=True)
@@ -79,18 +136,25 @@ class Totals:
     """Information time: squared weights over the treatment's variance."""
 
     @classmethod
-    def of(cls, powers: Array, origin: float, extra: float, clock: float, rows: int) -> Totals:
-        """`powers[i, j]` is the sum of term^i slope^j, with the terms taken at `origin`."""
-        p = powers.tolist()
-        if rows < LEAST_ROWS or p[0][1] ** 2 <= 1e-20 * p[0][2]:
+    def of(
+        cls, p: list[list[float]], origin: float, extra: float, inflation: float, clock: float
+    ) -> Totals:
+        """`p[i][j]` is the sum of term^i slope^j, with the terms taken at `origin`."""
+        if p[0][1] ** 2 <= 1e-20 * p[0][2]:
             return cls(math.nan)
         shift = p[1][0] / p[0][1]
         squares = max(p[2][0] - 2 * shift * p[1][1] + shift**2 * p[0][2], 0)
         cubes = p[3][0] - 3 * shift * p[2][1] + 3 * shift**2 * p[1][2] - shift**3 * p[0][3]
         skewness = min(abs(cubes) / squares**1.5, 1) if squares > 1e-200 else 0.0
-        squares += extra * p[0][1] ** 2
-        cross = p[1][1] - shift * p[0][2]
-        return cls(origin + shift, p[0][1], squares, cross, p[0][2], skewness, clock)
+        return cls(
+            effect=origin + shift,
+            slope=p[0][1],
+            squares=inflation * squares + extra * p[0][1] ** 2,
+            cross=inflation * (p[1][1] - shift * p[0][2]),
+            slope_squares=inflation * p[0][2],
+            skewness=skewness,
+            clock=clock,
+        )
 
     @property
     def strength(self) -> float:
@@ -129,5 +193,13 @@ class Totals:
         return self.effect + middle - half_width, self.effect + middle + half_width
 
 
+@cache
 def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 2)
+
+
+def wald_interval(estimate: float, std_error: float, level: float) -> Interval:
+    half_width = normal_quantile(level) * std_error
+    if math.isnan(estimate + half_width):
+        return EVERYTHING
+    return estimate - half_width, estimate + half_width

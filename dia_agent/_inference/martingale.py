@@ -6,9 +6,15 @@
 pi_i is the logged policy. Y~ and A~ are the outcome and the treatment less predictions that ignore
 z_i. Every model is fitted on earlier users only, so each term has mean zero given the past.
 
-When the effect varies, this score would weigh users by their information I(x), which moves with the
-policy. So h is divided by I(x), and the modelled variation of the effect is taken out of Y~. The
-bias is then the product of the errors in those two models: the score is doubly robust.
+As it stands, the score weighs a user by their information I(x), which moves with their
+probabilities and with the noise. So h is scaled by T(x) / I(x), to weigh them by a target T(x):
+
+- By default T is the square of the widest gap in uptake between the user's instruments. Where the
+  nudges move everyone alike, the effect is then the plain average.
+- When the effect is declared to vary, T is 1, and the modelled variation of the effect is taken out
+  of Y~. The bias is then the product of the errors in two models: the score is doubly robust.
+
+Each time keeps a weight of its own, since a better policy tells more.
 """
 
 from __future__ import annotations
@@ -18,7 +24,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._models.information import LEAST_SHARE, at, centre, weighted_sum
+from .._models.information import LEAST_SHARE, at, centre, information, weighted_sum
 from .._models.nuisance import Features, Nuisance, fitting_rows
 from .._models.samples import Array, Covariates, Samples, chunks
 from .intervals import Score
@@ -27,6 +33,11 @@ from .intervals import Score
 FIRST_FIT = 12
 # The recent level is the mean of this many users. It follows drift, for 0.5% of the variance.
 _TRAIL = 200
+# The recent I / T is that of this many users: few, so that a better policy soon counts in full.
+_POLICY_TRAIL = 50
+# By default a user's weight is raised at most by the inverse of this. That restores a stratum with
+# a 4% chance beside others with 50%, but not a user for whom the policy chose useless nudges.
+_LEAST_YIELD = 0.15
 # A slope joins the joint solution if this share of the users differ from the usual value,
 _COMMON = 0.05
 # and there is this much first-stage strength for it: four times the rule of thumb for one column.
@@ -43,6 +54,8 @@ class Martingale:
     """Y~ - pilot(x) * A~, where the pilot is the effect as fitted on earlier users."""
     treatment: Array
     """A~"""
+    variance: Array
+    """v at each row's own instrument."""
     features: Features
     x: Array
     pilots: Array
@@ -62,7 +75,7 @@ class Martingale:
         x = np.empty((count, len(features.groups)), order="F")
         for rows in chunks(0, count, x.shape[1]):
             x[rows] = features(samples.covariates[rows])
-        columns = np.zeros((4, count))
+        columns = np.zeros((5, count))
         pilots, lengths = [np.zeros(x.shape[1])], [FIRST_FIT]
         for start, stop in _blocks(count):
             past = fitting_rows(samples.instrument[:start], _FITTING_ROWS)
@@ -71,12 +84,13 @@ class Martingale:
             lengths.append(stop - start)
             for rows in chunks(start, stop, width):
                 columns[:, rows] = _terms(samples, x, rows, nuisance, varies)
-        weight, residual, treatment, capped = columns
+        weight, residual, treatment, variance, capped = columns
         unmoved = float(capped[count // 2 :].mean())
         return cls(
             weight=weight,
             residual=residual,
             treatment=treatment,
+            variance=variance,
             features=features,
             x=x,
             pilots=np.array(pilots),
@@ -171,33 +185,62 @@ def _blocks(count: int) -> Iterator[tuple[int, int]]:
 def _terms(
     samples: Samples, x: Array, rows: slice, nuisance: Nuisance, varies: bool
 ) -> list[Array]:
-    """Weight, residual, centred treatment and whether the weight was capped, for these rows."""
+    """Weight, residual, centred treatment, v and whether the weight was capped, for these rows."""
     assert samples.probabilities is not None
     lead = min(rows.start, _TRAIL)
     rows = slice(rows.start - lead, rows.stop)
     x, instrument, treatment = x[rows], samples.instrument[rows], samples.treatment[rows]
     chances = samples.probabilities(rows)
+    if (chances == chances[0]).all():
+        chances = chances[:1]
     uptake, variance = nuisance.tables(x)
     middle = centre(chances, uptake, variance)
-    weight = (at(uptake, instrument) - middle) / at(variance, instrument)
+    own_variance = at(variance, instrument)
+    weight = (at(uptake, instrument) - middle) / own_variance
     weight[at(chances, instrument) == 1] = 0  # Rounding must not lend a sure choice any weight.
-    capped = np.zeros(len(weight))
+
+    known = np.broadcast_to(information(chances, uptake, variance), weight.shape)
     if varies:
-        known = weighted_sum(chances, (uptake - middle[:, None]) ** 2 / variance)
-        posterior_variance = nuisance.uptake.covariance[:, 0, 0].min()  # Keeps the cap above zero.
-        least = LEAST_SHARE * np.maximum(_trailing_mean(known), 1e-3 * posterior_variance)
-        capped = known < least
-        known = np.maximum(known, least)
-        # The harmonic mean restores the weight of each time, which does not depend on x_i.
-        weight *= 1 / (known * _trailing_mean(1 / known))
+        factor, capped = _to_target(known, np.ones(len(known)), _TRAIL, LEAST_SHARE)
+    else:
+        target = np.broadcast_to(_widest_gap(chances, uptake) ** 2, weight.shape)
+        factor, capped = _to_target(known, target, _POLICY_TRAIL, _LEAST_YIELD)
+
     residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment - x @ nuisance.baseline
     residual -= residual[0]
-    residual -= _trailing_mean(residual)
-    return [column[lead:] for column in (weight, residual, treatment - middle, capped)]
+    residual -= _trailing_mean(residual, _TRAIL)
+    columns = weight * factor, residual, treatment - middle, own_variance, capped
+    return [column[lead:] for column in columns]
 
 
-def _trailing_mean(values: Array) -> Array:
-    """The mean of up to `_TRAIL` values before each one. The first has none, and keeps its own."""
+def _widest_gap(chances: Array, uptake: Array) -> Array:
+    """Among the instruments that each user could have got."""
+    if chances.all():
+        return np.asarray(np.ptp(uptake, axis=1))
+    possible = np.where(chances > 0, uptake, np.nan)
+    return np.asarray(np.nanmax(possible, axis=1) - np.nanmin(possible, axis=1))
+
+
+def _to_target(known: Array, target: Array, trail: int, least: float) -> tuple[Array, Array]:
+    """The factors that weigh each user by `target` instead of `known`, and which were capped."""
+    recent_target = _trailing_mean(target, trail)
+    recent_yield = _ratio(_trailing_mean(known, trail), recent_target)
+    own_yield = _ratio(known, target)
+    capped = own_yield < least * recent_yield
+    own_yield = np.maximum(own_yield, least * recent_yield)
+    # The harmonic mean restores the weight of each time, which does not depend on x_i.
+    time_weight = _ratio(recent_target, _trailing_mean(_ratio(target, own_yield), trail))
+    return np.where(time_weight > 0, _ratio(time_weight, own_yield), 1), capped
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """Zero where the bottom is."""
+    ratio: Array = top / np.where(bottom > 0, bottom, np.inf)
+    return ratio
+
+
+def _trailing_mean(values: Array, trail: int) -> Array:
+    """The mean of up to `trail` values before each one. The first has none, and keeps its own."""
     sums = values.cumsum()
-    sums[_TRAIL:] -= sums[:-_TRAIL].copy()
-    return np.append(values[0], sums[:-1] / np.arange(1, len(values)).clip(max=_TRAIL))
+    sums[trail:] -= sums[:-trail].copy()
+    return np.append(values[0], sums[:-1] / np.arange(1, len(values)).clip(max=trail))

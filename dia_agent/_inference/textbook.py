@@ -1,91 +1,68 @@
-"""Textbook two-stage least squares with an intercept and the HC0 sandwich.
+"""Two-stage least squares with the sandwich, and its jackknife for many instruments.
 
-    regressors R = [X, A * M],    instruments W = [X, dummies(Z) * M]
+    regressors [X, A * M],    instruments [X, Z * M]
 
-X is the intercept and the covariates, M the intercept and the effect modifiers. M is centred, so
-the first effect coefficient is the average effect. Only Gram matrices of the dummies are formed.
+X is the intercept, the covariates and the strata. M is the intercept and the effect modifiers,
+which are centred, so that the first effect coefficient is the average effect. Each method is a
+matrix of weights W, with W' (Y - A * M slopes) = 0 once X is partialled out of all three:
+
+- 2SLS takes the fitted treatment. Each user's own treatment is in it, which biases the result by
+  about (K - 2) / sqrt(K F) standard errors, with K instruments whose first stage has that F.
+- The jackknife takes that own part out: Kolesar's UJIVE or, with clusters, the whole cluster's.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from .._models.samples import Array, spread
+from .._models.samples import Array, Categories, Samples, spread
 from .intervals import Score
+from .predictions import Regressors
+from .projection import Block, Projection, dummies
+
+# Up to this many instruments, 2SLS is what a reader expects, and its bias stays small.
+_FEW = 4
+# In standard errors. A 95% interval that is off by this much still covers 93%.
+_MOST_BIAS = 0.4
 
 
 @dataclass(frozen=True)
-class Textbook:
+class LinearFit:
     slopes: Array
     """Of the effect on M."""
     residual: Array
     effects: Array
     """(n,) M . slopes"""
     weights: Array
-    """(n, m): for each slope, its fitted regressor less what the others explain."""
+    """(n, m): for each slope, its column of W less what the others explain."""
     treatments: Array
     """(n, m): the same combination of the actual regressors."""
-    first_stage_f: float
-    excluded: int
-    """How many instruments there are beyond X."""
-
-    @classmethod
-    def fit(
-        cls, x: Array, modifiers: Array, instrument: Array, treatment: Array, outcome: Array
-    ) -> Textbook | None:
-        """None when the data do not identify the effect."""
-        count, width = modifiers.shape
-        if count <= x.shape[1] + width:
-            return None
-        scale = spread(treatment)
-        endogenous = modifiers * ((treatment - treatment.mean()) / scale)[:, None]
-        positions = instrument[:, None] * width + np.arange(width)
-        dummies = sparse.csr_array(
-            (modifiers.ravel(), positions.ravel(), np.arange(count + 1) * width)
-        )
-
-        # Partial X out of everything else (Frisch, Waugh and Lovell).
-        factor = linalg.cho_factor(x.T @ x + 1e-13 * count * np.eye(x.shape[1]))
-        endogenous -= x @ linalg.cho_solve(factor, x.T @ endogenous)
-        centred = outcome - outcome.mean()
-        centred -= x @ linalg.cho_solve(factor, x.T @ centred)
-        cross = np.column_stack([dummies.T @ column for column in x.T])
-        explained = linalg.cho_solve(factor, cross.T)
-        gram = (dummies.T @ dummies).toarray()
-        size = np.sqrt(gram.diagonal().clip(1e-300))
-        values, vectors = np.linalg.eigh((gram - cross @ explained) / size / size[:, None])
-        kept = values > 1e-9
-        whitener = vectors[:, kept] / size[:, None] / np.sqrt(values[kept])
-        moment = whitener.T @ (dummies.T @ endogenous)
-        strength = moment.T @ moment
-        excluded, freedom = int(kept.sum()), count - x.shape[1] - int(kept.sum())
-        if excluded < width or freedom < 1 or np.linalg.eigvalsh(strength)[0] < 1e-13 * count:
-            return None
-
-        first = whitener @ moment
-        fitted = dummies @ first - x @ (explained @ first)
-        inverse = np.linalg.solve(strength, np.eye(width))
-        slopes = inverse @ (centred @ fitted)
-        alone = inverse / inverse.diagonal() * scale
-        unexplained = max(endogenous[:, 0] @ endogenous[:, 0] - strength[0, 0], 1e-12 * count)
-        return cls(
-            slopes / scale,
-            centred - endogenous @ slopes,
-            modifiers @ slopes / scale,
-            fitted @ alone,
-            endogenous @ alone,
-            float(strength[0, 0] / excluded / (unexplained / freedom)),
-            excluded,
-        )
+    cluster: Array | None
+    inflation: float
+    """What fitting X took out of the sandwich's variance, as a factor to restore it."""
+    pairs: Array | None
+    """(n,) weights of the jackknife's term in the variance from pairs of users."""
 
     def slope(self, index: int) -> Score:
         """The score of one coefficient; that of index 0 is the (average) effect."""
         treatment = self.treatments[:, index]
         outcome = self.residual + self.slopes[index] * treatment
-        return Score(self.weights[:, index], outcome, treatment)
+        pairs = (0.0, 0.0)
+        if self.pairs is not None and index == 0:
+            pairs = float(self.pairs @ outcome), float(self.pairs @ treatment)
+        return Score(
+            weight=self.weights[:, index],
+            outcome=outcome,
+            treatment=treatment,
+            cluster=self.cluster,
+            inflation=self.inflation,
+            pairs=pairs,
+        )
 
     def within(self, members: Array) -> Score:
         """The score of the effect among the users of these rows."""
@@ -93,4 +70,118 @@ class Textbook:
             values[members] - values[members].mean()
             for values in (self.weights[:, 0], self.treatments[:, 0], self.residual)
         )
-        return Score(weight, residual + self.effects[members].mean() * treatment, treatment)
+        return Score(
+            weight=weight,
+            outcome=residual + self.effects[members].mean() * treatment,
+            treatment=treatment,
+            cluster=None if self.cluster is None else self.cluster[members],
+            inflation=self.inflation,
+        )
+
+
+class Textbook:
+    def __init__(self, samples: Samples, regressors: Regressors, instruments: list[Block]) -> None:
+        self._cluster, self._modifiers = samples.cluster, regressors.m
+        strata, *others = [*regressors.strata.values()] or [np.zeros(len(samples), np.intp)]
+        controls = [regressors.x, *map(dummies, others)]
+        self._controls = Projection(controls, strata)
+        self._full = Projection([*controls, *instruments], strata)
+        self.excluded = self._full.rank - self._controls.rank
+        """How many instruments there are beyond X."""
+
+        self._scale = spread(samples.treatment)
+        treatment = (samples.treatment - samples.treatment.mean()) / self._scale
+        both = np.column_stack([regressors.m * treatment[:, None], samples.outcome])
+        both = self._controls.residual(both)
+        self._endogenous, self._outcome = both[:, :-1], both[:, -1]
+        self._unexplained = self._full.residual(self._endogenous)
+        self._fitted = self._endogenous - self._unexplained
+
+    @property
+    def is_identified(self) -> bool:
+        count, width = self._fitted.shape
+        if self.excluded < width or count <= self._full.rank:
+            return False
+        return bool(np.linalg.eigvalsh(self._fitted.T @ self._fitted)[0] >= 1e-13 * count)
+
+    @cached_property
+    def first_stage_f(self) -> float:
+        fitted, unexplained = self._fitted[:, 0], self._unexplained[:, 0]
+        explained, count = float(fitted @ fitted), len(fitted)
+        noise = float(unexplained @ unexplained) / (count - self._full.rank)
+        if self._cluster is not None:
+            terms = np.bincount(self._cluster, fitted * unexplained)
+            noise = float(terms @ terms) / explained
+        return explained / self.excluded / max(noise, 1e-12)
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether 2SLS may be off by enough to matter."""
+        count = self.excluded / self._modifiers.shape[1]
+        total_strength = self.excluded * self.first_stage_f
+        return count > _FEW and self.excluded - 2 > _MOST_BIAS * math.sqrt(total_strength)
+
+    def two_stage(self, *, corrected: bool) -> LinearFit:
+        """Without `corrected`, its inflation is 1: the plain HC0 or clustered sandwich."""
+        return self._solved(self._fitted, None, corrected)
+
+    def jackknife(self) -> LinearFit:
+        if self._cluster is None:
+            full = self._full.leverage()
+            # A user who is alone in their arm has no residual; their fit is all their own.
+            alone = full > 1 - 1e-9
+            share = (full - self._controls.leverage()) / np.where(alone, 1, 1 - full)
+            own = np.where(alone[:, None], self._fitted, share[:, None] * self._unexplained)
+        else:
+            own = np.column_stack(
+                [
+                    self._full.within_clusters(column, self._cluster)
+                    - self._controls.within_clusters(column, self._cluster)
+                    for column in self._endogenous.T
+                ]
+            )
+        pairs = self._scale * own[:, 0] / math.sqrt(self.excluded)
+        return self._solved(self._fitted - self._controls.residual(own), pairs, corrected=True)
+
+    def _solved(self, weights: Array, pairs: Array | None, corrected: bool) -> LinearFit:
+        inverse = np.linalg.pinv(weights.T @ self._endogenous)
+        slopes = inverse @ (self._outcome @ weights)
+        diagonal = np.where(inverse.diagonal() == 0, 1, inverse.diagonal())
+        weights = weights @ (inverse.T / diagonal) * self._scale
+        return LinearFit(
+            slopes=slopes / self._scale,
+            residual=self._outcome - self._endogenous @ slopes,
+            effects=self._modifiers @ slopes / self._scale,
+            weights=weights,
+            treatments=self._endogenous @ (inverse / diagonal) * self._scale,
+            cluster=self._cluster,
+            inflation=self._inflation(weights[:, 0]) if corrected else 1.0,
+            pairs=pairs,
+        )
+
+    def _inflation(self, weight: Array) -> float:
+        """Bell and McCaffrey's correction, as one factor. It is 2 for strata that are pairs."""
+        if self._cluster is None:
+            own = self._controls.leverage() * weight
+        else:
+            own = self._controls.within_clusters(weight, self._cluster)
+        return 1 / max(1 - float(weight @ own) / (float(weight @ weight) or 1), 0.01)
+
+
+def instrument_blocks(samples: Samples, modifiers: Array, *, centred: bool) -> list[Block]:
+    """Z * M. With `centred`, Z is each dummy less its logged probability."""
+    if centred:
+        assert samples.probabilities is not None
+        z = -np.array(samples.probabilities(slice(None)))
+        z[np.arange(len(z)), samples.instrument] += 1
+        return [z * column[:, None] for column in modifiers.T]
+    if samples.instrument_columns is None:
+        return [dummies(samples.instrument, modifiers)]
+    blocks = []
+    for column in samples.instrument_columns.columns.values():
+        if isinstance(column, Categories):
+            blocks.append(dummies(column.codes, modifiers))
+        else:
+            standard = (column - column.mean()) / spread(column)
+            blocks.append(sparse.csr_array(modifiers * standard[:, None]))
+    return [sparse.hstack(blocks, format="csr")]

@@ -29,12 +29,17 @@ class LinearCounterfactual:
     modifiers: LinearColumns
     baseline: Array
     slopes: Array
+    strata: dict[str, dict[str | None, float]]
+    """What each category adds to the baseline, for covariates with too many for `columns`."""
 
     def effect(self, covariates: Covariates) -> Array:
         return self.modifiers(covariates, intercept=True) @ self.slopes
 
     def predict(self, covariates: Covariates, treatment: Array) -> Array:
         untreated = self.columns(covariates, intercept=True) @ self.baseline
+        for name, offsets in self.strata.items():
+            codes = covariates.categories(name).recoded(list(offsets))
+            untreated += np.array([*offsets.values(), 0.0])[codes]
         predicted: Array = untreated + treatment * self.effect(covariates)
         return predicted
 

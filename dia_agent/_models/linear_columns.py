@@ -10,7 +10,7 @@ import numpy as np
 from .samples import Array, Categories, Covariates, chunks
 
 # Dummies are dense columns, so this bounds the memory of a fit.
-_MOST_LEVELS = 200
+MOST_LEVELS = 200
 
 
 class Term(NamedTuple):
@@ -64,13 +64,13 @@ class LinearColumns:
                 own = [term for term in own if term not in rare]
                 names = ", ".join(repr(term.name) for term in rare[:5]) + ", ..." * (len(rare) > 5)
                 notes.append(f"Too few users have {names} for an effect of their own.")
-            terms += own[: _MOST_LEVELS - 1]
+            terms += own[: MOST_LEVELS - 1]
             if not (own or rare) and covariates.count > 1:
                 notes.append(f"Covariate {name!r} is constant, so it was left out.")
-            elif len(own) >= _MOST_LEVELS:
+            elif len(own) >= MOST_LEVELS:
                 notes.append(
                     f"Covariate {name!r} has {len(own) + 1:,} categories; those after the "
-                    f"{_MOST_LEVELS} most frequent were pooled with the first."
+                    f"{MOST_LEVELS} most frequent were pooled with the first."
                 )
         everything = cls(tuple(terms), ())
         gram = np.zeros((len(terms), len(terms)))

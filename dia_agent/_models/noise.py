@@ -1,10 +1,14 @@
-"""The residual variance v(x, z), relative to its mean.
+"""The residual variance, relative to its mean.
 
-    log v = basis(x) . by_user + by_uptake * p(x, z) + by_instrument[z]
+    log variance = basis(x) . by_user + log v(x, z)
+    log v(x, z) = level + by_lift * (p(x, z) - the mean of p(x, .)) + by_instrument[z]
+
+Only v, which compares a user's instruments with one another, enters the weights and the design.
+With the first part too, quiet users would count for more than noisy ones, whose effects are often
+the largest. The noise at the time is left out for the same reason.
 
 Every part is shrunk in step with how erratic the squared residuals are, and the whole is bounded,
-so long-tailed outcomes lead to nearly equal weights rather than to wild ones. The overall level is
-left out on purpose: it would give most weight to the time before the first large outcome.
+so long-tailed outcomes lead to nearly equal weights rather than to wild ones.
 """
 
 from __future__ import annotations
@@ -26,42 +30,49 @@ _LEAST_ROWS = 60
 @dataclass(frozen=True)
 class Noise:
     by_user: Array
-    by_uptake: float
+    by_lift: float
     by_instrument: Array
+    """With the level in it."""
 
     @classmethod
     def fit(
         cls,
         basis: Array,
         groups: Array,
-        uptake: Array,
+        lift: Array,
         instrument: Array,
         residual: Array,
         instruments: int,
     ) -> Noise:
-        """`uptake` is p at each row's own instrument."""
+        """`lift` is p at each row's own instrument, less its mean over the instruments."""
         squares = residual**2
         if len(squares) < _LEAST_ROWS or not squares.any():
             return cls(np.zeros(basis.shape[1]), 0.0, np.zeros(instruments))
         squares /= squares.mean()
-        centre, scale = uptake.mean(), spread(uptake)
-        columns = np.column_stack([basis, (uptake - centre) / scale])
+        centre, scale = lift.mean(), spread(lift)
+        columns = np.column_stack([basis, (lift - centre) / scale])
         gram, groups = columns.T @ columns, np.append(groups, groups.max() + 1)
         fitted = np.zeros(len(squares))
         for _ in range(3):  # Fisher scoring for a gamma regression with a log link.
             coefficients = regress(columns, gram, fitted + squares * np.exp(-fitted) - 1, groups)
             fitted = (columns @ coefficients).clip(-_BOUND, _BOUND)
-        by_user, by_uptake = coefficients[:-1], coefficients[-1] / scale
-        by_user[0] -= by_uptake * centre
+        by_lift = coefficients[-1] / scale
         left = squares * np.exp(-fitted)
-        return cls(by_user, by_uptake, _by_instrument(left / left.mean(), instrument, instruments))
+        by_instrument = _by_instrument(left / left.mean(), instrument, instruments)
+        own = (by_lift * lift + by_instrument[instrument]).clip(-2 * _BOUND, 2 * _BOUND)
+        return cls(coefficients[:-1], by_lift, by_instrument - np.log(np.exp(own).mean()))
 
-    def variance(self, basis: Array, uptake: Array) -> Array:
-        """(n, K) for `uptake` of (n or 1, K); (1, K) when there are no covariates."""
-        user = self.by_user[:1] if basis.shape[1] == 1 else basis @ self.by_user
-        logarithm = self.by_uptake * uptake + self.by_instrument + user[:, None]
+    def variance(self, uptake: Array) -> Array:
+        """v, in the shape of `uptake`: (n or 1, K)."""
+        logarithm = self.by_lift * (uptake - uptake.mean(axis=1, keepdims=True))
+        logarithm += self.by_instrument
         variance: Array = np.exp(logarithm.clip(-_BOUND, _BOUND, out=logarithm), out=logarithm)
         return variance
+
+    def user_deviation(self, basis: Array) -> Array:
+        """(n,): the part of the standard deviation that no instrument changes."""
+        deviation: Array = np.exp((basis @ self.by_user).clip(-_BOUND, _BOUND) / 2)
+        return deviation
 
 
 def _by_instrument(ratio: Array, instrument: Array, instruments: int) -> Array:

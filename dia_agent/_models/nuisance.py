@@ -87,13 +87,14 @@ class Nuisance:
 
         untreated = detrended(samples.outcome - (x @ effect) * samples.treatment)
         baseline = regress(x, gram, untreated, groups)
-        noise = Noise.fit(x, groups, own, instrument, untreated - x @ baseline, instruments)
+        relative = own - table.mean(axis=1)
+        noise = Noise.fit(x, groups, relative, instrument, untreated - x @ baseline, instruments)
         return cls(uptake, noise, effect, baseline)
 
     def tables(self, x: Array) -> tuple[Array, Array]:
         """Uptake and variance, each (n or 1, K)."""
         uptake = self.uptake.mean(x)
-        return uptake, self.noise.variance(x, uptake)
+        return uptake, self.noise.variance(uptake)
 
 
 def fitting_rows(instrument: Array, least: int) -> Array:

@@ -6,7 +6,7 @@ Shapes throughout the statistics: n rows, K instruments, d basis columns.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,12 @@ class Samples:
     covariates: Covariates
     probabilities: Callable[[Rows], Array] | None
     """Gives (rows, K) on demand, since all n rows at once may not fit in memory."""
+    cluster: Array | None = None
+    """Codes, in increasing order, of the groups of users who are not independent."""
+    instrument_columns: Covariates | None = None
+    """Several instruments, or a numeric one. `instrument` then holds cells, for the checks."""
+    in_order: bool = True
+    """False if the order of arrival is not known, and the rows are in one that means nothing."""
 
     def __len__(self) -> int:
         return len(self.instrument)
@@ -118,13 +124,16 @@ class Samples:
 
     def take(self, rows: Array) -> Samples:
         source = self.probabilities
-        return Samples(
-            self.instruments,
-            self.instrument[rows],
-            self.treatment[rows],
-            self.outcome[rows],
-            self.covariates[rows],
-            None if source is None else lambda chosen: source(rows[chosen]),
+        columns = self.instrument_columns
+        return replace(
+            self,
+            instrument=self.instrument[rows],
+            treatment=self.treatment[rows],
+            outcome=self.outcome[rows],
+            covariates=self.covariates[rows],
+            probabilities=None if source is None else lambda chosen: source(rows[chosen]),
+            cluster=None if self.cluster is None else self.cluster[rows],
+            instrument_columns=None if columns is None else columns[rows],
         )
 
     def complete(self) -> Samples:

@@ -49,6 +49,8 @@ class SharedFirstStage:
         # Subsamples fit the residual of the full-data fit, so the reference is zero.
         residual = pool.outcome - (x @ problem.nuisance.effect) * pool.treatment
         residual = detrended(residual - x @ problem.nuisance.baseline)
+        # Or the search would gain by learning nothing from noisy users, who must count in full.
+        residual /= problem.nuisance.noise.user_deviation(x)
         self._outcome = tensor(residual / spread(residual))
         modifiers = LinearColumns.fit(pool.covariates.only(problem.experiment.effect_modifiers))
         self._modifiers = tensor(modifiers(pool.covariates, intercept=True))

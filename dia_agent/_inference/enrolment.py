@@ -1,0 +1,111 @@
+"""Checks of the randomization: the counts, the missing outcomes and the covariates' balance."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._models.samples import Array, Categories, Column, Samples, spaced
+from .units import LEAST_FOR_A_TEST, Units, bonferroni
+
+# Of a category. Rarer ones than these could not show an imbalance that matters.
+_MOST_LEVELS = 12
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    """Who was assigned what, and whose outcome is missing, among all enrolled users."""
+
+    assigned: Array
+    expected: Array
+    assignment_p: float
+    missing_p: float
+
+    @classmethod
+    def of(cls, enrolled: Samples) -> Enrolment:
+        units, count = Units.of(enrolled), len(enrolled)
+        assigned = np.bincount(enrolled.instrument, minlength=units.width)
+        expected = np.zeros(units.width)
+        for rows, chances in units.chunks():
+            expected += units.size[rows] @ chances
+        if not count:
+            return cls(assigned, expected, math.nan, math.nan)
+
+        if enrolled.cluster is None:
+            # With unequal probabilities the counts vary less than a binomial's: this is cautious.
+            share = (expected / count).clip(0, 1)
+            tails = special.bdtr(assigned, count, share), special.bdtrc(assigned - 1, count, share)
+            assignment_p = bonferroni(2 * np.minimum(*tails))
+        else:
+            assignment_p = _differs_by_arm(units, np.ones(count))
+        missing = 1.0 * ~enrolled.is_complete()
+        missing_p = _differs_by_arm(units, missing - missing.mean()) if missing.any() else math.nan
+        return cls(assigned, expected, assignment_p, missing_p)
+
+
+def balance(enrolled: Samples) -> dict[str, float]:
+    """Each covariate's p-value for not depending on the instrument, corrected for their number."""
+    units = Units.of(enrolled)
+    common = units.counts >= LEAST_FOR_A_TEST
+    columns = {name: _bounded(column) for name, column in enrolled.covariates.columns.items()}
+    columns = {name: values for name, values in columns.items() if values.shape[1]}
+    if not columns or common.sum() < 2:
+        return {}
+    values = np.hstack(list(columns.values()))
+    values -= values.mean(axis=0)
+    by_arm = 2 * special.ndtr(-np.abs(units.z_statistics(values)[common]))
+    by_uptake = 2 * special.ndtr(-np.abs(_along_uptake(enrolled, units, values)))
+    smallest = 2 * np.minimum(by_arm.min(axis=0) * len(by_arm), by_uptake)
+    ends = np.cumsum([part.shape[1] for part in columns.values()])
+    return {
+        name: min(1.0, len(columns) * bonferroni(part))
+        for name, part in zip(columns, np.split(smallest, ends[:-1]), strict=True)
+    }
+
+
+def _differs_by_arm(units: Units, values: Array) -> float:
+    return bonferroni(2 * special.ndtr(-np.abs(units.z_statistics(values[:, None]))))
+
+
+def _along_uptake(enrolled: Samples, units: Units, values: Array) -> Array:
+    """Each column's z statistic for rising with the uptake of the user's arm.
+
+    That is how a covariate that the treatment changed shows, even if it is spread over many arms.
+    A unit's own treatment is left out of its arm's uptake, or any covariate that predicts the
+    treatment would show too.
+    """
+    is_known = ~np.isnan(enrolled.treatment)
+    centred = np.where(is_known, enrolled.treatment, 0.0)
+    centred -= is_known * centred.sum() / max(is_known.sum(), 1)
+    taken, known = units.sum(centred), units.sum(1.0 * is_known)
+    arm_taken = np.bincount(units.instrument, taken, units.width)
+    arm_known = np.bincount(units.instrument, known, units.width) + LEAST_FOR_A_TEST  # Shrinks.
+    uptake = arm_taken / arm_known
+    without_own = (arm_taken[units.instrument] - taken) / (arm_known[units.instrument] - known)
+    change = without_own - uptake[units.instrument]
+    lift = np.empty(len(taken))
+    for rows, chances in units.chunks():
+        own_chance = chances[np.arange(len(chances)), units.instrument[rows]]
+        lift[rows] = without_own[rows] - chances @ uptake - own_chance * change[rows]
+    terms = lift[:, None] * units.sum(values)
+    # Each pair of users enters twice, which doubles the variance if the uptakes are all noise.
+    statistics: Array = terms.sum(axis=0) / np.sqrt(2 * (terms**2).sum(axis=0) + 1e-300)
+    return statistics
+
+
+def _bounded(column: Column) -> Array:
+    """(n, columns) that no outlier can sway: dummies, or a number's rank and its missing flag."""
+    if isinstance(column, Categories):
+        levels = [level for level, _ in column.by_frequency()[:_MOST_LEVELS]]
+        values = 1.0 * (column.recoded(levels)[:, None] == np.arange(len(levels)))
+    else:
+        missing = np.isnan(column)
+        known = column[~missing]
+        knots = np.unique(known[spaced(len(known), 200)])
+        rank = np.searchsorted(knots, column) / max(len(knots), 1)
+        values = np.column_stack([np.where(missing, 0.5, rank), missing])
+    varying: Array = values[:, np.ptp(values, axis=0) > 0] if len(values) else values[:, :0]
+    return varying
