@@ -9,7 +9,7 @@ if _TYPE_CHECKING:
     from ._errors import BrokerError, DiaError, InputError, LogUnavailableError, WorkerError
     from ._estimator import Batch, Estimator
     from ._experiment import Experiment
-    from ._files.study import DataFile
+    from ._files.data_file import DataFile
     from ._inference.estimate import Estimate
     from ._plan import plan
     from ._reader import Reader
@@ -49,7 +49,7 @@ _HOMES = {
     "_errors": ("BrokerError", "DiaError", "InputError", "LogUnavailableError", "WorkerError"),
     "_estimator": ("Batch", "Estimator"),
     "_experiment": ("Experiment",),
-    "_files.study": ("DataFile",),
+    "_files.data_file": ("DataFile",),
     "_inference.estimate": ("Estimate",),
     "_plan": ("plan",),
     "_reader": ("Reader",),

@@ -2,156 +2,80 @@
 
 from __future__ import annotations
 
-import os
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from . import _limits
-from ._columns import by_prefix, column_names, pick, to_categories, to_covariates, to_numbers
-from ._errors import InputError, shown
 from ._estimator import Estimator
 from ._experiment import check_estimator
-from ._files.study import DataFile, read_study
+from ._files.roles import Roles
 from ._inference.estimate import Estimate
 from ._inference.infer import infer
-from ._models.information import at
-from ._models.samples import Array, Rows, Samples, chunks
-from ._values import check_level, label
+from ._study import read_study
+from ._values import check_level
 
 
 def analyze(
     data: Any,
-    instrument: str,
-    treatment: str,
-    outcome: str,
+    instrument: str | Sequence[str] = "instrument",
+    treatment: str = "treatment",
+    outcome: str = "outcome",
     covariates: Sequence[str] = (),
     probabilities: Mapping[Any, str] | str | None = None,
     *,
     effect_modifiers: Sequence[str] = (),
+    cluster: str | None = None,
+    order: str | None = None,
     categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
     estimator: str | Estimator | None = None,
     level: float = 0.95,
 ) -> Estimate:
     """Estimate the treatment's effect from a file, a data frame or a dict of columns.
 
-    `probabilities` maps each instrument to the column of its assignment probability. With it, rows
-    must be in order of arrival, and the result is the agent's. Without it, the data are taken as
-    not adaptive, and `effect` and `std_error` are textbook 2SLS with the HC0 sandwich.
+    With probabilities the result is the agent's. Without them the data are taken as not adaptive,
+    and the result is textbook 2SLS, or its jackknife if the instruments are many. An export needs
+    no arguments. Rows without an instrument, a treatment or an outcome are left out and counted.
 
-    Rows without an instrument, a treatment or an outcome are left out, and counted in `warnings`.
+    Args:
+        instrument: one column, or several.
+        probabilities: from each instrument to the column of its probability, or their prefix.
+        cluster: the column of the groups that were randomized together, such as households.
+        order: the column of the time of arrival, for the effects by period and for adaptive data.
+        categorical: covariates and instruments whose numbers are codes.
+        numeric: instruments whose numbers are amounts.
+        estimator: "2sls" by default, or an export's own.
     """
-    covariates, effect_modifiers, categorical = (
-        [names] if isinstance(names, str) else list(() if names is None else names)
-        for names in (covariates, effect_modifiers, categorical)
-    )
-    notes = []
-    if file := as_file(data):
-        roles = instrument, treatment, outcome
-        study = read_study(file, roles, covariates, effect_modifiers, categorical, probabilities)
-        data, probabilities, notes = study.data, study.probabilities, study.notes
-        covariates, effect_modifiers = study.covariates, study.effect_modifiers
-        estimator = estimator or study.estimator
-    elif isinstance(probabilities, str):
-        probabilities = by_prefix(column_names(data), probabilities, "the data")
-    estimator = estimator or "2sls"
-    effect_modifiers = list(dict.fromkeys(effect_modifiers))
-    names = list(dict.fromkeys([*covariates, *effect_modifiers, *categorical]))
-    for name, uses in Counter([instrument, treatment, outcome, *names]).items():
-        if uses > 1 and not (name == instrument == treatment and uses == 2):
-            raise InputError(f"column {shown(name)} is given for two roles: give it one")
-    check_estimator(estimator)
     level = check_level(level)
-
-    enrolled, count = to_samples(
-        data, instrument, treatment, outcome, names, probabilities, categorical
+    roles = Roles(
+        instruments=_names(instrument),
+        treatment=treatment,
+        outcome=outcome,
+        covariates=_names(covariates),
+        effect_modifiers=_names(effect_modifiers),
+        categorical=_names(categorical),
+        numeric=_names(numeric),
+        probabilities=probabilities,
+        cluster=cluster,
+        order=order,
     )
-    result = infer(enrolled, estimator, effect_modifiers, level)
-    if result.n < count:
+    study = read_study(data, roles)
+    estimator = check_estimator(estimator or study.roles.estimator or "2sls")
+    result = infer(study.samples, estimator, study.roles.effect_modifiers, level)
+    warnings = study.warnings
+    if result.n < study.rows:
         left_out = (
-            f"{count - result.n:,} of {count:,} rows were left out: "
+            f"{study.rows - result.n:,} of {study.rows:,} rows were left out: "
             "their instrument, treatment or outcome is missing."
         )
-        notes = [left_out, *notes]
-    return replace(result, warnings=(*result.warnings, *notes))
+        warnings = [left_out, *warnings]
+    notes = (*result.notes, *study.notes)
+    return replace(result, warnings=(*result.warnings, *warnings), notes=notes)
 
 
-def as_file(data: object) -> DataFile | None:
-    if isinstance(data, str | os.PathLike):
-        return DataFile(data)
-    return data if isinstance(data, DataFile) else None
-
-
-def to_samples(
-    data: Any,
-    instrument: str,
-    treatment: str,
-    outcome: str,
-    covariates: Sequence[str] = (),
-    probabilities: Mapping[Any, str] | None = None,
-    categorical: Sequence[str] = (),
-) -> tuple[Samples, int]:
-    """The rows that have an instrument, and the number of all rows."""
-    arms = to_categories(pick(data, instrument))
-    count = len(arms.codes)
-    instruments = arms.levels if probabilities is None else tuple(map(label, probabilities))
-    if len(instruments) > _limits.INSTRUMENTS:
-        raise InputError(
-            f"column {instrument!r} has {len(instruments):,} different values and the limit is "
-            f"{_limits.INSTRUMENTS:,}: the instrument is a category, so group its values"
-        )
-    for name in set(arms.levels) - set(instruments):
-        raise InputError(
-            f"instrument {shown(name)} has no entry in probabilities: name a column for each"
-        )
-    kinds = {name: "category" if name in categorical else None for name in covariates}
-    enrolled = Samples(
-        instruments=instruments or ("",),
-        instrument=arms.recoded(instruments),
-        treatment=to_numbers(pick(data, treatment, count), treatment),
-        outcome=to_numbers(pick(data, outcome, count), outcome),
-        covariates=to_covariates(data, kinds, count),
-        probabilities=None,
-    )
-    if probabilities is not None:
-        columns = {
-            name: to_numbers(pick(data, name, count), name) for name in probabilities.values()
-        }
-        source = _probabilities([columns[name] for name in probabilities.values()], enrolled)
-        enrolled = replace(enrolled, probabilities=source)
-    if (arms.codes < 0).any():
-        enrolled = enrolled.take(np.flatnonzero(arms.codes >= 0))
-    return enrolled, count
-
-
-def _probabilities(columns: list[Array], samples: Samples) -> Callable[[Rows], Array]:
-    """The rows' probabilities, after a check that each row is a distribution that drew its arm."""
-    if len(columns) < 2:
-        raise InputError("probabilities names fewer than two instruments: name a column for each")
-
-    def table(rows: Rows) -> Array:
-        return np.array([column[rows] for column in columns]).T
-
-    rounded = False
-    for rows in chunks(0, len(samples), len(columns)):
-        chances, instrument = table(rows), samples.instrument[rows]
-        off = np.abs(chances.sum(axis=1) - 1)
-        fine = (off < 0.011) & (chances.min(axis=1) >= 0) & (at(chances, instrument) > 0)
-        if (wrong := ~fine & (instrument >= 0)).any():
-            row = int(wrong.argmax())
-            raise InputError(
-                f"row {rows.start + row + 1} has the probabilities {shown(chances[row].tolist())}: "
-                "none may be negative or missing, they must sum to 1, and that of the row's own "
-                f"instrument {samples.instruments[instrument[row]]!r} must be above 0"
-            )
-        rounded |= bool((off > 1e-12).any())
-
-    def normalized(rows: Rows) -> Array:
-        chances = table(rows)
-        chances /= chances.sum(axis=1, keepdims=True)
-        return chances
-
-    return normalized if rounded else table
+def _names(names: Any) -> list[str]:
+    """One name, or several, each once."""
+    if names is None:
+        return []
+    is_one = isinstance(names, str) or not hasattr(names, "__iter__")
+    return [names] if is_one else list(dict.fromkeys(names))

@@ -1,9 +1,10 @@
-"""Columns of a dict, a pandas frame or a polars frame, as the statistics take them."""
+"""Columns of a dict or of a data frame, as the statistics take them."""
 
 from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping
+from datetime import date
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,8 +13,9 @@ import numpy as np
 
 from . import _limits
 from ._errors import InputError, shown
+from ._models.linear_columns import MOST_LEVELS
 from ._models.samples import Array, Categories, Column, Covariates
-from ._values import label
+from ._values import clean_time, is_missing, label
 
 
 def column_names(data: Any) -> list[Any]:
@@ -62,10 +64,15 @@ def no_such_column(name: object, names: Iterable[object]) -> InputError:
 def to_numbers(column: Any, name: str) -> Array:
     """Floats, with NaN where a value is missing."""
     values = _array(column)
+    if values.dtype.kind in "mM":
+        raise InputError(
+            f"column {name!r} holds dates or durations: turn them into numbers in the unit that "
+            "you want, such as days"
+        )
     if values.dtype.kind not in "biuf":
-        cells = [None if _is_missing(cell) else cell for cell in values.tolist()]
+        cells = [None if is_missing(cell) else cell for cell in values.tolist()]
         for row, cell in enumerate(cells):
-            if not (cell is None or _is_number(cell)) or values.dtype.kind in "mM":
+            if not (cell is None or _is_number(cell)):
                 raise InputError(
                     f"column {name!r} holds {shown(values[row : row + 1].tolist()[0])} in row "
                     f"{row + 1}: give numbers only, and None or NaN for missing ones"
@@ -85,26 +92,55 @@ def to_categories(column: Any) -> Categories:
     if hasattr(column, "factorize"):  # pandas does it many times faster.
         codes, distinct = column.factorize()
         distinct = [*distinct, None]
-    elif (values := _array(column)).dtype.kind in "biuf":
+    elif (values := _array(column)).dtype.kind in "biufmM":
         distinct = np.unique(values)
         codes = np.searchsorted(distinct, values)
     else:
         cells = values.tolist()
         index = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
         codes, distinct = np.fromiter(map(index.__getitem__, cells), np.intp, len(cells)), index
-    return Categories.of([None if _is_missing(cell) else label(cell) for cell in distinct])[codes]
+    labels = [None if is_missing(cell) else label(cell) for cell in distinct]
+    if {"true", "false"} & set(labels) and set(labels) <= {"true", "false", "1", "0", None}:
+        labels = [text and {"1": "true", "0": "false"}.get(text, text) for text in labels]
+    return Categories.of(labels)[codes]
+
+
+def holds_numbers(column: Any) -> bool:
+    """False for text, and for a column that is typed as categories."""
+    if _type_name(column).startswith(("categor", "enum", "dictionary", "str")):
+        return False
+    values = _array(column)
+    if values.dtype.kind in "OUST":
+        return _is_number(next((cell for cell in values if not is_missing(cell)), 0.0))
+    return values.dtype.kind not in "mM"
+
+
+def to_times(column: Any, name: str) -> Array:
+    """Numbers as they are; dates and durations in days, from 1970. NaN where one is missing."""
+    values = _array(column)
+    if values.dtype.kind in "mM":
+        origin = np.zeros((), values.dtype)
+        days: Array = (values - origin) / np.timedelta64(1, "D")
+        return days
+    if holds_numbers(values):
+        return to_numbers(values, name)
+    moments = [cell.isoformat() if type(cell) is date else cell for cell in values.tolist()]
+    what = f"a time in column {name!r}"
+    return np.array([np.nan if is_missing(at) else clean_time(at, what) / 86400 for at in moments])
 
 
 def to_column(column: Any, name: str) -> Column:
-    """Numbers if it holds numbers, and categories if it holds text or is typed as categories."""
-    if str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum")):
-        return to_categories(column)
-    values = _array(column)
-    if values.dtype.kind in "OUST":
-        first = next((cell for cell in values if not _is_missing(cell)), 0.0)
-        if not _is_number(first):
-            return to_categories(column)
-    return to_numbers(values, name)
+    """Numbers if it holds numbers or is typed as times, and otherwise categories."""
+    if holds_numbers(column):
+        return to_numbers(column, name)
+    if _type_name(column).startswith(("date", "timestamp", "timedelta", "duration")):
+        return to_times(column, name)
+    categories = to_categories(column)
+    # Python's own dates are strata, such as weeks, unless they are too many for that.
+    if len(categories.levels) > MOST_LEVELS:
+        first = _array(column)[(categories.codes >= 0).argmax()]
+        return to_times(column, name) if isinstance(first, date) else categories
+    return categories
 
 
 def to_covariates(data: Any, kinds: Mapping[str, object], count: int) -> Covariates:
@@ -119,17 +155,17 @@ def to_covariates(data: Any, kinds: Mapping[str, object], count: int) -> Covaria
     return Covariates(columns, count)
 
 
+def _type_name(column: Any) -> str:
+    return str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
+
+
 def _array(column: Any) -> Array:
     if isinstance(column, list | tuple) and not set(map(type, column)) <= {float, int, bool}:
         return np.fromiter(column, object, len(column))  # Or numpy would make text of a NaN.
+    if _type_name(column).startswith("dictionary") and hasattr(column, "to_pylist"):
+        return _array(column.to_pylist())  # Arrow's own conversion loses the nulls.
     return np.asarray(column.to_numpy() if hasattr(column, "to_numpy") else column)
 
 
 def _is_number(cell: object) -> bool:
     return isinstance(cell, float | int | Real | Decimal | np.bool_)
-
-
-def _is_missing(cell: object) -> bool:
-    if isinstance(cell, str):
-        return not cell.strip()
-    return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ._analyze import as_file, to_samples
 from ._display import Result, Rows, html_paragraphs, html_table, text_table
 from ._errors import InputError, shown
-from ._files.study import read_study
+from ._files.roles import Roles
 from ._inference.intervals import normal_quantile
 from ._models.information import best_policy, information
 from ._plan_worlds import Guessed, Piloted
 from ._simulate import Allocation, simulate
+from ._study import read_study
 from ._values import check_positive
 
 # A longer run is extrapolated, so that a plan takes seconds.
@@ -98,7 +98,15 @@ def plan(
     if (uptake is None) == (pilot is None):
         raise InputError("a plan starts from guesses or from data: give --uptake or --pilot")
     if uptake is None:
-        world, notes = _from_pilot(pilot, (instrument, treatment, outcome))
+        world, notes = _from_pilot(
+            pilot,
+            Roles(
+                instruments=[instrument],
+                treatment=treatment,
+                outcome=outcome,
+                categorical=[instrument],
+            ),
+        )
     else:
         world, notes = _from_guesses(uptake, outcome_sd)
     uniform, ideal = _large_sample_users(world, precision)
@@ -144,14 +152,10 @@ def _from_guesses(uptake: object, outcome_sd: float | None) -> tuple[Guessed, li
     return Guessed(uptake, outcome_sd), []
 
 
-def _from_pilot(data: Any, roles: tuple[str, str, str]) -> tuple[Guessed, list[str]]:
-    notes = []
-    if file := as_file(data):
-        study = read_study(file, roles)
-        data, notes = study.data, study.notes
-    samples, count = to_samples(data, *roles)
-    used = int(samples.is_complete().sum())
-    return Piloted(samples), [f"Using {used:,} of the pilot's {count:,} rows.", *notes]
+def _from_pilot(data: Any, roles: Roles) -> tuple[Guessed, list[str]]:
+    study = read_study(data, roles)
+    used = f"Using {study.samples.is_complete().sum():,} of the pilot's {study.rows:,} rows."
+    return Piloted(study.samples), [used, *study.warnings]
 
 
 def _large_sample_users(world: Guessed, precision: float) -> tuple[float, float]:

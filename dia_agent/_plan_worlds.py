@@ -52,9 +52,7 @@ class Piloted(Guessed):
         self.instruments = pilot.instruments
         self.treatment = "binary" if np.isin(pilot.treatment, (0, 1)).all() else "continuous"
         ones = np.ones((len(z), 1))
-        # A pilot's file may be sorted by nudge, which must not be taken for a drift.
-        order = np.random.default_rng(0).permutation(len(z))
-        fit = Uptake.fit(ones, np.zeros(1, int), z[order], pilot.treatment[order], width)
+        fit = Uptake.fit(ones, np.zeros(1, int), z, pilot.treatment, width)
         self._uptake = fit.mean(ones)[0]
         self._dose, self._noise = (
             (values - (np.bincount(z, values) / counts)[z])[np.argsort(z, kind="stable")]

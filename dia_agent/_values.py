@@ -79,11 +79,15 @@ def clean_time(value: object, what: str) -> float:
     """Seconds since 1970, from those, a datetime or ISO 8601 text. No zone means UTC."""
     rule = "give ISO 8601 text such as 2026-01-31T12:00:00Z, or seconds (not ms) since 1970"
     moment = value
+    if isinstance(value, np.datetime64):
+        moment = float((value - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
     if isinstance(value, str):
         try:
             moment = datetime.fromisoformat(value)
         except ValueError:
             raise InputError(f"{what} is {shown(value)}: {rule}") from None
+    if is_missing(moment):
+        raise InputError(f"{what} is {shown(value)}: leave it out if it is unknown")
     if isinstance(moment, datetime):
         moment = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     seconds = clean_number(moment, what)
@@ -99,6 +103,23 @@ def label(value: object) -> str:
     if isinstance(value, int) or (isinstance(value, float | np.floating) and value.is_integer()):
         return str(int(value))
     return str.__str__(value) if isinstance(value, str) else str(value)
+
+
+def is_missing(cell: object) -> bool:
+    """Blank text, None, NaN, and pandas' NA and NaT."""
+    if isinstance(cell, str):
+        return not cell.strip()
+    if isinstance(cell, np.ndarray):
+        return False
+    return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)
+
+
+def _as_declared(name: str, categories: Sequence[str]) -> str:
+    """1, True and "true" are whichever of them was declared, and so are 0, False and "false"."""
+    for spellings in (("1", "true"), ("0", "false")):
+        if name.lower() in spellings and name not in categories:
+            return next((one for one in categories if one.lower() in spellings), name)
+    return name
 
 
 def clean_covariates(values: object, kinds: Kinds) -> Values:
@@ -130,10 +151,10 @@ def clean_covariates(values: object, kinds: Kinds) -> Values:
             clean[name] = clean_number(value, what)
         elif isinstance(value, str):
             if value.strip():
-                clean[name] = clean_text(value, what, _limits.ID_LENGTH)
+                clean[name] = _as_declared(clean_text(value, what, _limits.ID_LENGTH), kind)
         elif isinstance(value, Real | np.bool_):
             clean_number(value, what)
-            clean[name] = label(value)
+            clean[name] = _as_declared(label(value), kind)
         else:
             raise InputError(f"{what} is {shown(value)}: give the name of a category")
     return clean

@@ -18,9 +18,9 @@ LAYERS = [
     "_log",
     "_design _inference",
     "_experiment _requests _records",
-    "_files _columns",
+    "_study _files _columns _frames",
     "_models",
-    "_values _estimator _display _errors _limits",
+    "_values _estimator _health _display _errors _limits",
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 FOLDERS = {"dia_agent": "dia_agent", "adapters": "dia_agent.adapters"}

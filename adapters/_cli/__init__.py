@@ -39,7 +39,14 @@ for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
 
-_LIST_OPTIONS = ("--covariates", "--effect-modifiers", "--categorical", "--uptake")
+_LIST_OPTIONS = (
+    "--instrument",
+    "--numeric",
+    "--covariates",
+    "--effect-modifiers",
+    "--categorical",
+    "--uptake",
+)
 
 
 def _show_version(wanted: bool) -> None:

@@ -23,8 +23,11 @@ Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
 
 
 def analyze(
-    file: Annotated[Path, typer.Argument(help="CSV, TSV, xlsx, JSON Lines or Parquet.")],
-    instrument: InstrumentColumn = "instrument",
+    file: Annotated[Path, typer.Argument(help="CSV, xlsx, JSON Lines, Parquet, Stata or SPSS.")],
+    instrument: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="The nudge given. Repeat it for several columns."),
+    ] = None,
     treatment: TreatmentColumn = "treatment",
     outcome: OutcomeColumn = "outcome",
     covariates: Annotated[
@@ -34,7 +37,16 @@ def analyze(
         list[str] | None, typer.Option(metavar="COLUMNS", help="The effect may vary with these.")
     ] = None,
     categorical: Annotated[
-        list[str] | None, typer.Option(metavar="COLUMNS", help="Covariates that are codes.")
+        list[str] | None, typer.Option(metavar="COLUMNS", help="Those whose numbers are codes.")
+    ] = None,
+    numeric: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMNS", help="Instruments that are amounts.")
+    ] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Groups that were randomized together.")
+    ] = None,
+    order: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The time of each user's arrival.")
     ] = None,
     probabilities: Annotated[
         str | None,
@@ -50,13 +62,16 @@ def analyze(
     with progress("Analyzing", known=False):
         result = dia_agent.analyze(
             dia_agent.DataFile(file, encoding=encoding, decimal=decimal, sheet=sheet),
-            instrument,
+            instrument or "instrument",
             treatment,
             outcome,
             split(covariates),
             probabilities or None,
             effect_modifiers=split(effect_modifiers),
             categorical=split(categorical),
+            numeric=split(numeric),
+            cluster=cluster,
+            order=order,
             level=level,
         )
     show(result.to_dict(), result.summary(), as_json=as_json)

@@ -15,6 +15,7 @@ from .. import _limits
 from .._errors import InputError, shown
 from .._models.samples import Array
 from .._values import label
+from .sheets import Labelled
 from .text import tidy
 
 _NO_LABEL = {"", "na", "n/a", "#n/a", "#na", "nan", "null", "<na>", "\\n"}
@@ -23,6 +24,7 @@ _TRUTHS = {
     **dict.fromkeys(("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero", "sí"), 1.0),
     **dict.fromkeys(("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso"), 0.0),
 }
+_NAMES = {*_TRUTHS, *(_NO_NUMBER - _NO_LABEL)}
 _SPACES = " '\u2019\u00a0\u202f"
 
 
@@ -41,7 +43,11 @@ _PLAIN = {
 
 
 def _word(cell: str) -> str:
-    return tidy(cell).casefold().replace("\u2212", "-").removeprefix("'")
+    word = tidy(cell).casefold().replace("\u2212", "-").removeprefix("'")
+    is_in_brackets = (
+        word[:1] + word[-1:] == "()" and word[1:2] not in "+-)"
+    )  # As accountants write.
+    return f"-{word[1:-1].strip()}" if is_in_brackets else word
 
 
 class Cells:
@@ -83,7 +89,7 @@ class Cells:
 
     def labels(self, name: str) -> list[str | None]:
         """Spellings that differ only in case or spaces, or are one number, become one label."""
-        cells = self._columns[name]
+        cells = [cell.text if isinstance(cell, Labelled) else cell for cell in self._columns[name]]
         texts = [None if c is None or c != c else " ".join(tidy(label(c)).split()) for c in cells]
         counts = Counter(text for text in texts if text and text.casefold() not in _NO_LABEL)
         numbers = {text: self._number(text) for text in counts}
@@ -98,9 +104,24 @@ class Cells:
             self.notes.append(f"In column {name!r}, read {', '.join(merged[:5])}.")
         return [spelling.get(text) for text in texts]
 
+    def instrument(self, name: str) -> Array | list[str | None]:
+        """Numbers if every cell is a number that can be held exactly, and otherwise labels."""
+        for cell in set(map(self._unless_named, self._columns[name])):
+            value = self._number(cell)
+            if value is None or abs(value) >= 2**53:
+                return self.labels(name)
+        return self.numbers(name)
+
+    def times(self, name: str) -> Array | Sequence[Any]:
+        """Numbers if they all are, and otherwise the cells as they are."""
+        cells = self._columns[name]
+        return cells if None in map(self._number, cells) else self.numbers(name)
+
     def covariate(self, name: str) -> Array | list[str | None]:
         """Numbers if most cells are numbers, and otherwise labels."""
         sample = self._columns[name][:: max(len(self._rows) // 2000, 1)]
+        if all(cell is None or isinstance(cell, Labelled) for cell in sample) and any(sample):
+            return self.labels(name)
         words = [cell for cell in sample if isinstance(cell, str) and _word(cell) in _TRUTHS]
         values = [self._number(cell) for cell in sample]
         numeric = sum(value is not None and not math.isnan(value) for value in values)
@@ -112,6 +133,14 @@ class Cells:
         if not other or numeric - len(words) > len(other) or len(amounts) > 20:
             return self.numbers(name, f"; if these are categories, add --categorical {name}")
         return self.labels(name)
+
+    @staticmethod
+    def _unless_named(cell: object) -> object:
+        """A cell that is a name, though it could pass for a number, becomes plain text."""
+        if isinstance(cell, str):
+            return "a name" if _word(cell) in _NAMES else cell
+        is_number = cell is None or type(cell) in (float, int, Decimal)
+        return cell if is_number else "a name"
 
     def _number(self, cell: object) -> float | None:
         """NaN for a missing value, and None for what is no number."""

@@ -6,15 +6,33 @@ import csv
 import io
 import json
 import re
+import tempfile
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._errors import InputError, shown
+from .._values import is_missing
 from .text import decode, key, read_bytes
 
 Line = tuple[int, Sequence[Any]]
+# Each format's first bytes, and its reader in pyreadstat. Stata has a tag only from version 13.
+_PACKAGES = {
+    "Stata": (rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00", "read_dta"),
+    "SPSS": (rb"\$FL[23]", "read_sav"),
+}
+_STRICT_NAMES = {
+    b"spreadsheetml/main": b"spreadsheetml/2006/main",
+    b"officeDocument/relationships": b"officeDocument/2006/relationships",
+}
+
+
+class Labelled(float):
+    """A code of Stata or SPSS, with the label that stands for it."""
+
+    text: str
 
 
 class Sheet(NamedTuple):
@@ -35,6 +53,9 @@ def sheets(path: Path, encoding: str | None) -> list[Sheet]:
         return _workbook(data, path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted workbook: save it as plain xlsx or CSV")
+    for package, (mark, reader) in _PACKAGES.items():
+        if re.match(mark, data):
+            return [Sheet(_statistical(data, path, package, reader, encoding))]
     text, guessed = decode(data, path, encoding)
     if re.match(r"(\s*(#|//|```).*\n)*\s*(\[\s*)?\{", text):
         return [Sheet(_json(text, path), guessed_encoding=guessed)]
@@ -46,6 +67,7 @@ def sheets(path: Path, encoding: str | None) -> list[Sheet]:
 
 
 def _delimited(text: str, separator: str, path: Path) -> Iterator[Line]:
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     source = io.StringIO(text, newline="")
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
     start = 1
@@ -106,20 +128,72 @@ def _workbook(data: bytes, path: Path) -> list[Sheet]:
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(_transitional(data), read_only=True, data_only=True)
     except Exception as error:
         raise _damaged(path, "an xlsx workbook", error) from None
     return [Sheet(lines(sheet), sheet.title) for sheet in book.worksheets]
+
+
+def _transitional(data: bytes) -> io.BytesIO:
+    """A Strict Open XML workbook with the names of the usual kind, which alone openpyxl reads."""
+    with zipfile.ZipFile(io.BytesIO(data)) as book:
+        if b"purl.oclc.org/ooxml" not in book.read("_rels/.rels"):
+            return io.BytesIO(data)
+        with zipfile.ZipFile(converted := io.BytesIO(), "w") as copy:
+            for name in book.namelist():
+                part = book.read(name).replace(b' conformance="strict"', b"")
+                for strict, usual in _STRICT_NAMES.items():
+                    part = part.replace(
+                        b"purl.oclc.org/ooxml/" + strict, b"schemas.openxmlformats.org/" + usual
+                    )
+                copy.writestr(name, part.replace(b' dateCompatibility="0"', b""))
+    return converted
+
+
+def _statistical(
+    data: bytes, path: Path, package: str, reader: str, encoding: str | None
+) -> Iterator[Line]:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise InputError(
+            f"{path} is a file of {package}: install dia-agent with the extra [stata-spss], "
+            "or save it as CSV"
+        ) from None
+    with tempfile.TemporaryDirectory() as folder:  # The data may have been piped or gzipped.
+        (copy := Path(folder, "data")).write_bytes(data)
+        try:
+            read = getattr(pyreadstat, reader)
+            columns, details = read(str(copy), output_format="dict", encoding=encoding)
+        except Exception as error:
+            raise _damaged(path, f"a file of {package}", error) from None
+    for name, texts in details.variable_value_labels.items():
+        codes = {code: Labelled(code) for code in texts if not isinstance(code, str)}
+        for code, labelled in codes.items():
+            is_unique = list(texts.values()).count(texts[code]) == 1
+            labelled.text = texts[code] if is_unique else f"{texts[code]} ({code:g})"
+        columns[name] = [codes.get(cell, cell) for cell in columns[name]]
+    yield 0, list(columns)
+    cells = ([None if is_missing(cell) else cell for cell in column] for column in columns.values())
+    yield from enumerate(zip(*cells, strict=True), 1)
 
 
 def _parquet(data: bytes, path: Path) -> Iterator[Line]:
     import pyarrow
     from pyarrow import parquet
 
+    def cells(column: Any) -> Sequence[Any]:
+        """Python has no type for a time in nanoseconds, whether alone or in a list."""
+        if "[ns" not in str(column.type):
+            return list(column.to_pylist())
+        if pyarrow.types.is_nested(column.type):
+            return [str(column.type)] * len(column)
+        return list(column.cast(pyarrow.string()).to_pylist())
+
     try:
         file = parquet.ParquetFile(pyarrow.BufferReader(data))
         yield 0, file.schema_arrow.names
-        batches = ([column.to_pylist() for column in part] for part in file.iter_batches())
+        batches = ([cells(column) for column in part] for part in file.iter_batches())
         yield from enumerate((row for part in batches for row in zip(*part, strict=True)), 1)
     except (pyarrow.ArrowException, OSError, ValueError) as error:
         raise _damaged(path, "Parquet", error) from None

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from .._errors import InputError
 
+_FORMATS = "CSV, TSV, xlsx, JSON Lines, Parquet, Stata, SPSS or TOML"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,12 +50,14 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, b
         raise InputError(f"the encoding {encoding!r} is unknown: try utf-8 or cp1252") from None
     except UnicodeError as error:
         if encoding:
-            raise InputError(f"{path} is not {encoding} ({error}): save it as UTF-8") from None
+            raise InputError(
+                f"{path} is not {encoding} ({error}): give text in UTF-8, as one of {_FORMATS}"
+            ) from None
         # Only the bytes that are not UTF-8 are guessed at: files get pasted together.
         text, guessed = data.decode(errors="surrogateescape").translate(_WINDOWS), True
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{path} is not text: give CSV, TSV, xlsx, JSON Lines, Parquet or TOML")
+        raise InputError(f"{path} is not text: give {_FORMATS}")
     return text, guessed
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.worlds import Threshold
-from dia_agent import Agent, Experiment, SyncAgent, simulate, worlds
+from dia_agent import Agent, Experiment, SyncAgent, analyze, simulate, worlds
 
 from ..helpers import DIA, experiment, feed, run, sql, until
 from ..services import free_port
@@ -89,6 +89,12 @@ def test_an_export_analyzed_again_gives_the_agent_s_estimate(dia, database, tmp_
     assert json.loads(dia("analyze", "sorted.csv", *roles, "--json"))["effect"] == pytest.approx(
         expected.effect
     )
+    frame = pd.read_csv(
+        tmp_path / "out.csv", keep_default_na=False, na_values=[""], dtype={"x_=zone": str}
+    )
+    overlapping = analyze(pd.concat([frame[:600].assign(outcome=np.nan), frame]))
+    assert overlapping.interval == pytest.approx(expected.interval, rel=1e-6)
+    assert "600 rows repeat a user of column 'unit_id'" in overlapping.warnings[-1]
     assert json.loads(dia("estimate", "--database", database, "--json")) == expected.to_dict()
     assert "--force" in dia("export", "--database", database, "-o", "out.csv", code=2)
 

@@ -1,13 +1,18 @@
 import csv
 import gzip
 import json
+import sys
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 
 from dia_agent import Experiment, analyze
+
+from ..helpers import script
 
 COLUMNS = ["--instrument", "nudge", "--treatment", "joined", "--outcome", "net spend"]
 COLUMNS += ["--covariates", "age", "city"]
@@ -47,6 +52,29 @@ def workbook(path):
     book.save(path)
 
 
+def strict_workbook(path):
+    workbook(usual := path.with_suffix(".usual"))
+    with zipfile.ZipFile(usual) as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            text = source.read(name).decode()
+            for part in ("spreadsheetml/2006/main", "officeDocument/2006/relationships"):
+                strict = f"purl.oclc.org/ooxml/{part.replace('2006/', '')}"
+                text = text.replace(f"schemas.openxmlformats.org/{part}", strict)
+            target.writestr(name, text.replace("<workbook ", '<workbook conformance="strict" '))
+
+
+def stata(version):
+    labelled = FRAME.astype({"nudge": "category", "city": "category"})
+    labelled = labelled.rename(columns={"net spend": "net_spend"})
+    return lambda path: labelled.to_stata(path, version=version)
+
+
+def spss(path):
+    frame = FRAME.rename(columns={"net spend": "net_spend"})
+    labels = {"joined": {0: "stayed out", 1: "joined"}}
+    pyreadstat.write_sav(frame, str(path), variable_value_labels=labels)
+
+
 SAVED = {
     "plain": TEXT,
     "mark": TEXT.encode("utf-8-sig"),
@@ -76,6 +104,12 @@ SAVED = {
     "json array": FRAME.to_json(orient="records", indent=2),
     "parquet": lambda path: FRAME.astype({"joined": bool, "city": "category"}).to_parquet(path),
     "xlsx": workbook,
+    "strict xlsx": strict_workbook,
+    "stata 12": stata(114),
+    "stata 14": stata(118),
+    "spss": spss,
+    "a huge cell": FRAME.assign(text=["x" * 200_000] + [""] * 119).to_csv(index=False),
+    "negatives in brackets": spend(lambda v: f"({-v})" if v < 0 else v).to_csv(index=False),
 }
 
 
@@ -149,6 +183,36 @@ def test_options_settle_what_is_ambiguous(dia, tmp_path):
     assert (
         json.loads(dia("analyze", "two.xlsx", *COLUMNS, "--sheet", "april", "--json"))["n"] == 120
     )
+
+
+def test_a_stata_file_names_the_extra_that_reads_it(dia, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    message = dia("analyze", save(tmp_path / "study.dta", stata(118)), *COLUMNS, code=2)
+    assert "a file of Stata: install dia-agent with the extra [stata-spss]" in message
+
+
+@pytest.mark.slow
+def test_an_unused_column_in_nanoseconds_needs_no_pandas(tmp_path):
+    FRAME.assign(seen=pd.Timestamp(1, unit="ns")).to_parquet(tmp_path / "study.parquet")
+    source = """
+        import sys
+        class NoPandas:
+            def find_spec(self, name, *_):
+                if name == "pandas":
+                    raise ImportError(name)
+        sys.meta_path.insert(0, NoPandas())
+        from dia_agent import analyze
+        print(analyze("study.parquet", "nudge", "joined", "net spend", ["age", "city"]).effect)
+    """
+    assert float(script(tmp_path, source)) == pytest.approx(EXPECTED.effect)
+
+
+def test_clusters_and_several_instruments_from_a_file(dia, tmp_path):
+    frame = FRAME.assign(home=np.arange(120) // 2, voucher=np.arange(120) / 8)
+    frame.to_csv(tmp_path / "study.csv", sep=";", decimal=",")
+    options = [*COLUMNS[2:6], "--instrument", "nudge", "voucher", "--cluster", "home", "--json"]
+    expected = analyze(frame, ["nudge", "voucher"], "joined", "net spend", cluster="home")
+    assert json.loads(dia("analyze", "study.csv", *options)) == expected.to_dict()
 
 
 def test_missing_values_are_counted_aloud(dia, tmp_path):

@@ -65,9 +65,9 @@ def test_a_hundred_instruments_stay_legible(dia, sqlite, tmp_path, width):
     dia("report", "--database", sqlite, "-o", "hundred.html")
     with opened(tmp_path / "hundred.html", width) as page:
         assert page.locator("figcaption").last.locator("span").count() == 9
-        assert page.locator("td.name bdi:visible").count() == 12
+        assert page.locator("table:not(.effects) td.name bdi:visible").count() == 12
         page.click("summary")
-        assert page.locator("td.name bdi:visible").count() == 100
+        assert page.locator("table:not(.effects) td.name bdi:visible").count() == 100
 
 
 def test_no_data_yet(dia, sqlite, tmp_path):

@@ -156,7 +156,7 @@ def test_missing_rows_are_counted():
         ({"y": [1.0]}, {}, "1 rows and the others have 1,500"),
         ({"y": ["high"] * 1500}, {}, "'high' in row 1"),
         ({"y": [0, math.inf] * 750}, {}, "inf in row 2"),
-        ({}, {"instrument": "x"}, "1,500 different values"),
+        ({}, {"instrument": "x", "categorical": ["x"]}, "1,500 different values"),
         ({}, {"covariates": ["a"]}, "two roles"),
         ({}, {"level": 95}, "level is 95"),
         ({}, {"estimator": "ols"}, "'ols' is unknown"),

@@ -8,9 +8,10 @@ import pytest
 
 from benchmarks.worlds import CASES, Threshold, Uneven
 from dia_agent import analyze, simulate, worlds
-from dia_agent._analyze import to_samples
+from dia_agent._files.roles import Roles
 from dia_agent._inference.intervals import Score
 from dia_agent._inference.martingale import Martingale
+from dia_agent._study import read_study
 
 from ..helpers import probability_columns
 
@@ -67,7 +68,14 @@ def test_intervals_cover_on_adaptive_data(case):
 def test_each_weight_averages_to_zero_over_the_draw_and_ignores_the_future(varies):
     world = Uneven()
     data = adaptive(world, budget=400, batch_size=200)[0].data
-    samples, _ = to_samples(data, *ROLES, ["x"], probability_columns(world))
+    roles = Roles(
+        instruments=ROLES[:1],
+        treatment=ROLES[1],
+        outcome=ROLES[2],
+        covariates=["x"],
+        probabilities="p_",
+    )
+    samples = read_study(data, roles).samples
     row, weights = 330, []
     for z in range(6):
         instrument, outcome = samples.instrument.copy(), samples.outcome.copy()
