@@ -14,6 +14,7 @@ from uuid import UUID
 
 from ._errors import DiaError, InputError, LogUnavailableError, shown
 from ._experiment import Experiment
+from ._frames import as_entries
 from ._inference.estimate import Estimate
 from ._log import operations, policies
 from ._log.assignments import not_enrolled
@@ -24,7 +25,7 @@ from ._log.snapshot import snapshot
 from ._log.status import read_status, with_precision
 from ._log.writer import Writer, in_commits
 from ._records import Assignment, PolicyRecord, Receipt, Status
-from ._requests import Request
+from ._requests import EVENT_FIELDS, REQUEST_FIELDS, Request
 from ._values import check_level, check_positive
 from ._worker import jobs
 from ._worker.process import WorkerProcess
@@ -151,7 +152,7 @@ class Agent:
         return _or_raise(answer)
 
     async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
-        """`assign` for ids, or for dicts of its arguments. A malformed one refuses them all."""
+        """`assign` for ids, dicts of its arguments or a frame's rows. One bad one refuses all."""
         parts = self._open()
         validator = parts.log.validator
 
@@ -168,6 +169,7 @@ class Agent:
             except LogUnavailableError as error:
                 return self._fallbacks(requests, error)
 
+        users = as_entries(users, REQUEST_FIELDS, self._experiment.covariates)
         answers = await in_commits(store, _checked(users, request))
         return [_or_raise(answer) for answer in answers]
 
@@ -186,8 +188,9 @@ class Agent:
         return (await parts.writer.record([event]))[0]
 
     async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
-        """`record` for dicts of its arguments. A malformed one refuses them all."""
+        """`record` for dicts of its arguments, or a frame's rows. One bad one refuses all."""
         parts = self._open()
+        events = as_entries(events, EVENT_FIELDS)
         return await in_commits(
             parts.writer.record, _checked(events, parts.log.validator.event_from)
         )
@@ -286,6 +289,6 @@ def _checked(entries: Iterable[object], check: Callable[[object], T]) -> list[T]
             checked.append(check(entry))
         except InputError as error:
             raise InputError(
-                f"nothing was stored; in the entry at index {index}, {error}"
+                f"nothing was stored; in the entry at index {index}, {error}", error.code
             ) from None
     return checked

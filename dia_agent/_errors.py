@@ -8,7 +8,11 @@ class DiaError(Exception):
 
 
 class InputError(DiaError, ValueError):
-    """A value, file or definition broke a rule."""
+    """A value, file or definition broke a rule. docs/outcomes.md lists the codes."""
+
+    def __init__(self, message: str = "", code: str = "bad_input") -> None:
+        super().__init__(message)
+        self.code = code
 
 
 class LogUnavailableError(DiaError):

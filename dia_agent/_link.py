@@ -18,7 +18,7 @@ from ._errors import InputError, masked, shown
 from ._log import assignments, leases, policies
 from ._log.drivers import Transaction
 from ._log.state import EVENT_COUNTERS, State
-from ._log.status import progress
+from ._log.windows import progress
 from ._log.writer import ITEMS_A_COMMIT
 from ._records import Assignment, PolicyRecord, Receipt
 from ._requests import Event, Reject, Request
@@ -70,7 +70,11 @@ class Link:
         else:
             text = json.dumps(content, ensure_ascii=False)
         return Reject(
-            _id(content, "unit_id"), _id(content, "event_id"), str(error), _storable(text)
+            unit_id=_id(content, "unit_id"),
+            event_id=_id(content, "event_id"),
+            code=error.code,
+            reason=str(error),
+            payload=_storable(text),
         )
 
     async def assign(self, requests: Sequence[Request]) -> list[Assignment | Reject]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
 from ._display import Result, Rows, html_paragraphs, html_table, number, text_table
+from ._health import Health
 
 ReceiptStatus = Literal["stored", "held", "duplicate", "conflict", "late", "refused"]
 # Instruments listed in a status: about a screen of them.
@@ -35,6 +36,8 @@ class Receipt:
     event_id: str | None
     status: ReceiptStatus
     reason: str | None = None
+    code: str | None = None
+    """Of the reason: a stable word to group by."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,14 @@ class Status(Result):
     worker_error: str | None
     target_precision: float | None = None
     precision: float | None = None
-    """Half the interval's width. This and the next two are None without a target."""
+    """`Estimate.precision`. This and the next two are None without a target."""
     precision_reached: bool | None = None
     users_needed: int | None = None
+    health: Health = field(default_factory=Health)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.health.warnings
 
     def rows(self) -> Rows:
         """Each instrument's share under the policy in service, as flat dicts."""
@@ -95,10 +103,14 @@ class Status(Result):
             f"Users: {self.enrolled:,} enrolled of {self.budget:,}; {self.complete:,} complete.",
             f"Events: {', '.join(f'{count:,} {name}' for name, count in self.events.items())}.",
         ]
+        lines += [f"Warning: {text}" for text in self.warnings]
+        lines += self.health.notes
         if self.target_precision is not None:
             verdict = "We cannot say yet how many more users it needs."
             if self.precision_reached:
                 verdict = "It is reached."
+            elif not self.health.is_sound:
+                verdict = "It cannot count as reached while so many events do not count."
             elif self.users_needed:
                 verdict = f"It needs about {self.users_needed:,} more complete samples."
             now, target = number(self.precision or 0, 3), number(self.target_precision)

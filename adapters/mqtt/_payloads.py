@@ -19,26 +19,33 @@ def entries(payload: bytes, size: int) -> list[object]:
     """An object, or each element of a list. `size` is that of the payload before it was cut."""
     if size > MOST_BYTES:
         raise InputError(
-            f"the payload has {size:,} bytes and the limit is {MOST_BYTES:,}: split it"
+            f"the payload has {size:,} bytes and the limit is {MOST_BYTES:,}: split it",
+            "too_large",
         )
     try:
         text = payload.decode().removeprefix("\ufeff")
     except UnicodeDecodeError as error:
-        raise InputError(f"the payload is not UTF-8 ({error.reason}): send JSON in UTF-8") from None
+        raise InputError(
+            f"the payload is not UTF-8 ({error.reason}): send JSON in UTF-8", "not_json"
+        ) from None
     if text.count("{") + text.count("[") > _MOST_DEPTH:
         depths = accumulate(1 if mark in "[{" else -1 for mark in _NOT_A_BRACKET.sub("", text))
         if max(depths, default=0) > _MOST_DEPTH:
             raise InputError(
                 f"the payload is nested more than {_MOST_DEPTH} deep: "
-                "send an object or a list of objects"
+                "send an object or a list of objects",
+                "too_large",
             )
     try:
         document = json.loads(text)
     except ValueError as error:
-        raise InputError(f"the payload is not JSON ({error}): send a JSON object") from None
+        raise InputError(
+            f"the payload is not JSON ({error}): send a JSON object", "not_json"
+        ) from None
     if isinstance(document, list) and len(document) > _MOST_ENTRIES:
         raise InputError(
             f"the payload has {len(document):,} entries and the limit is "
-            f"{_MOST_ENTRIES:,}: split it"
+            f"{_MOST_ENTRIES:,}: split it",
+            "too_large",
         )
     return document if isinstance(document, list) else [document]

@@ -78,7 +78,8 @@ class Traffic:
                 return [*map(self._link.event, _payloads.entries(message.payload, message.size))]
             # The session has kept a subscription from another use of its client id.
             raise InputError(
-                f"it came on {shown(message.topic)}: give each experiment a client id of its own"
+                f"it came on {shown(message.topic)}: give each experiment a client id of its own",
+                "wrong_topic",
             )
         except InputError as error:
             return [self._link.reject(message.payload, error)]
@@ -152,4 +153,7 @@ def _parts(entries: Sequence[T], size: int = _A_MESSAGE) -> list[Sequence[T]]:
 
 
 def _fields(record: Assignment | Receipt) -> dict[str, Any]:
-    return {name: getattr(record, name) for name in record.__slots__}
+    fields = {name: getattr(record, name) for name in record.__slots__}
+    if isinstance(record, Receipt) and record.code is None:
+        del fields["code"]
+    return fields

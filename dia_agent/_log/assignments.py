@@ -83,7 +83,8 @@ def not_enrolled(
     if fallback is None or request.ineligible >> experiment.instruments.index(fallback) & 1:
         return InputError(
             f"user {request.unit_id!r} cannot be enrolled, as {why}, and has no eligible fallback "
-            "instrument: set the experiment's fallback, and list it among the eligible"
+            "instrument: set the experiment's fallback, and list it among the eligible",
+            "not_enrolled",
         )
     certain = {name: float(name == fallback) for name in experiment.instruments}
     return Assignment(request.unit_id, fallback, 1.0, certain, None, enrolled=False)

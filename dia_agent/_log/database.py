@@ -36,6 +36,8 @@ class Database:
         """A migration in progress is no outage, so it moves this past the timeout."""
         self.opened = False
         """From then on every failure is an outage; before, it may be a mistake in the URL."""
+        self.revision = ""
+        """Of the format, once `migrate` has run. A log that is only read may be older."""
         self._closed = False
         self._writing = asyncio.Lock()
         self._writer: tuple[AsyncConnection, Transaction] | None = None
@@ -73,7 +75,8 @@ class Database:
             raise DiaError("the agent was closed during this call: open it, and call again")
         connection = await self.engine.connect()
         driver = (await connection.get_raw_connection()).driver_connection
-        return connection, (SqliteTransaction if self.is_sqlite else PostgresTransaction)(driver)
+        kind = SqliteTransaction if self.is_sqlite else PostgresTransaction
+        return connection, kind(driver, self.revision)
 
     async def persist(self, attempt: Callable[[], Awaitable[T]]) -> T:
         """Repeat `attempt` until the database answers or the time is up."""

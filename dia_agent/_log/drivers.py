@@ -15,8 +15,8 @@ Row = Any
 
 
 class Transaction(ABC):
-    def __init__(self, connection: Any) -> None:
-        self._connection = connection
+    def __init__(self, connection: Any, revision: str) -> None:
+        self._connection, self._revision = connection, revision
 
     async def rows(self, statement: Statement, **values: Any) -> list[Row]:
         return list(map(statement.row._make, await self._fetch(statement, values)))
@@ -65,8 +65,8 @@ class SqliteTransaction(Transaction):
     it to the versions tested.
     """
 
-    def __init__(self, connection: Any) -> None:
-        super().__init__(connection)
+    def __init__(self, connection: Any, revision: str) -> None:
+        super().__init__(connection, revision)
         self._waiting: list[tuple[str, Sequence[Sequence[Any]] | None]] = []
 
     async def begin(self) -> None:
@@ -74,8 +74,9 @@ class SqliteTransaction(Transaction):
         self._waiting = [("BEGIN IMMEDIATE", None)]
 
     async def write(self, statement: Statement, **values: Any) -> None:
-        if rows := statement.sqlite.rows(values):
-            self._waiting.append((statement.sqlite.sql, rows))
+        compiled = statement.compiled("sqlite", self._revision)
+        if rows := compiled.rows(values):
+            self._waiting.append((compiled.sql, rows))
 
     async def run(self, sql: str, *arguments: Any) -> Sequence[Sequence[Any]]:
         waiting, self._waiting = self._waiting, []
@@ -95,9 +96,10 @@ class SqliteTransaction(Transaction):
     async def _fetch(
         self, statement: Statement, values: Mapping[str, Any]
     ) -> Sequence[Sequence[Any]]:
-        arguments = statement.sqlite.arguments(values)
+        compiled = statement.compiled("sqlite", self._revision)
+        arguments = compiled.arguments(values)
         arguments = [json.dumps(one) if isinstance(one, list) else one for one in arguments]
-        return await self.run(statement.sqlite.sql, *arguments)
+        return await self.run(compiled.sql, *arguments)
 
 
 class PostgresTransaction(Transaction):
@@ -105,8 +107,9 @@ class PostgresTransaction(Transaction):
         await self._connection.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
 
     async def write(self, statement: Statement, **values: Any) -> None:
-        if rows := statement.postgresql.rows(values):
-            await self._connection.executemany(statement.postgresql.sql, rows)
+        compiled = statement.compiled("postgresql", self._revision)
+        if rows := compiled.rows(values):
+            await self._connection.executemany(compiled.sql, rows)
 
     async def run(self, sql: str, *arguments: Any) -> Sequence[Sequence[Any]]:
         rows: Sequence[Sequence[Any]] = await self._connection.fetch(sql, *arguments)
@@ -115,4 +118,5 @@ class PostgresTransaction(Transaction):
     async def _fetch(
         self, statement: Statement, values: Mapping[str, Any]
     ) -> Sequence[Sequence[Any]]:
-        return await self.run(statement.postgresql.sql, *statement.postgresql.arguments(values))
+        compiled = statement.compiled("postgresql", self._revision)
+        return await self.run(compiled.sql, *compiled.arguments(values))

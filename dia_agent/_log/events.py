@@ -17,10 +17,8 @@ from .state import State
 from .statements import Among, Statement, by_name, insert, of_experiment, of_experiment_unindexed
 from .tables import EVENTS
 
-_LATE = "late: it happened after the user's outcome window closed"
-_CONFLICT = "conflict: its event_id was used before with other values, and those stand"
-_UNKNOWN = "unknown user: nobody with this unit_id was assigned within the hold period"
-_FULL = "unknown user, and {:,} events are held already: assign the user, then send it again"
+# The code of a well-formed event that is outside its user's window, by its status.
+_OUTSIDE = {"late": "late", "refused": "before_assignment"}
 
 
 class _Stored(NamedTuple):
@@ -71,34 +69,38 @@ async def record(
     new: list[_Stored] = []
     refused: list[Reject] = []
     for event in events:
-        status: ReceiptStatus
-        reason = None
         if isinstance(event, Reject):
-            status, reason = "refused", event.reason
-        elif event.event_id in seen:
-            earlier = seen[event.event_id]
-            status = "duplicate"
-            if _content(earlier) != _content(event):
-                status, reason = "conflict", _CONFLICT
-            elif earlier.status == "late":  # Its sender must hear the verdict, not "duplicate".
+            state.refused += 1
+            receipts.append(
+                Receipt(event.unit_id, event.event_id, "refused", event.reason, event.code)
+            )
+            refused.append(event)
+            continue
+        status: ReceiptStatus
+        code = None
+        if earlier := seen.get(event.event_id):
+            if _content(earlier) == _content(event):
                 state.duplicate += 1
-                receipts.append(Receipt(event.unit_id, event.event_id, "late", _LATE))
+                # Its sender must hear again that it does not count, not "duplicate".
+                code = _OUTSIDE.get(earlier.status)
+                receipts.append(_receipt(event, earlier.status if code else "duplicate", code))
                 continue
+            status = code = "conflict"
         elif event.unit_id not in users and state.held >= _limits.HELD_EVENTS:
-            status, reason = "refused", _FULL.format(_limits.HELD_EVENTS)
+            status, code = "refused", "too_many_held"
         else:
-            at = state.now if event.at is None else event.at
+            at = responses.plausible_time(event.at, state.now)
             user = users.get(event.unit_id)
             status = user.take(event, at, experiment, state) if user else "held"
-            reason = _LATE if status == "late" else None
+            code = _OUTSIDE.get(status)
             state.last_event += 1
             new.append(_stored(event, seq=state.last_event, at=at, status=status))
             if event.event_id:
                 seen[event.event_id] = new[-1]
         state.count(status)
-        receipts.append(Receipt(event.unit_id, event.event_id, status, reason))
-        if reason:
-            refused.append(event if isinstance(event, Reject) else rejects.of_event(event, reason))
+        receipts.append(_receipt(event, status, code))
+        if code:
+            refused.append(rejects.of_event(event, code))
     if new:
         columns = dict(zip(_Stored._fields, map(list, zip(*new, strict=True)), strict=True))
         await tx.write(_INSERT, experiment=state.id, received_at=state.now, **columns)
@@ -117,12 +119,13 @@ async def join_held(
     users = await responses.read(tx, state, {row.unit_id for row in held})
     statuses, refused = [], []
     for row in held:
-        status = users[row.unit_id].take(_event(row), row.happened_at, experiment, state)
+        at = responses.plausible_time(row.happened_at, state.now)
+        status = users[row.unit_id].take(_event(row), at, experiment, state)
         state.held -= 1
         state.count(status)
         statuses.append(status)
-        if status == "late":
-            refused.append(rejects.of_event(_event(row), _LATE))
+        if status in _OUTSIDE:
+            refused.append(rejects.of_event(_event(row), _OUTSIDE[status]))
     numbers = [row.seq for row in held]
     await tx.write(_SET_STATUS, experiment=state.id, event=numbers, status=statuses)
     await responses.save(tx, state, users.values())
@@ -136,12 +139,18 @@ async def expire_held(experiment: Experiment, tx: Transaction, state: State) -> 
     await tx.write(_DELETE, experiment=state.id, event=[row.seq for row in expired])
     state.held -= len(expired)
     state.unknown += len(expired)
-    await rejects.save(tx, state, [rejects.of_event(_event(row), _UNKNOWN) for row in expired])
+    await rejects.save(
+        tx, state, [rejects.of_event(_event(row), "unknown_user") for row in expired]
+    )
 
 
 async def _with_ids(tx: Transaction, state: State, ids: list[str]) -> dict[str | None, Row]:
     rows = await tx.rows(_BY_ID, experiment=state.id, ids=ids) if ids else ()
     return {row.event_id: row for row in rows}
+
+
+def _receipt(event: Event, status: ReceiptStatus, code: str | None) -> Receipt:
+    return Receipt(event.unit_id, event.event_id, status, code and rejects.reason(code), code)
 
 
 def _stored(event: Event, *, seq: int, at: float, status: ReceiptStatus) -> _Stored:

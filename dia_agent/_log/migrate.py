@@ -12,7 +12,7 @@ from sqlalchemy import Connection, inspect
 from .._errors import InputError
 from .database import Database
 
-REVISIONS = ("0001",)
+REVISIONS = ("0001", "0002")
 """Oldest first. Listed here so that opening a current log does not have to load Alembic."""
 _VERSION_TABLE = "dia_alembic_version"
 _ADVISORY_LOCK = int.from_bytes(b"dia_log")
@@ -34,8 +34,6 @@ def _migrate(connection: Connection, database: Database, create: bool) -> None:
     revision = _revision(connection, database)
     if revision is None and not create:
         raise InputError(f"{database.name} holds no dia-agent log: check the database URL")
-    if database.read_only and revision != REVISIONS[-1]:
-        raise InputError(f"{database.name} is in an older format: run `dia serve` once to upgrade")
     if revision is None and not database.is_sqlite:
         encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
         if encoding not in ("UTF8", "SQL_ASCII"):
@@ -44,7 +42,7 @@ def _migrate(connection: Connection, database: Database, create: bool) -> None:
             )
     if database.is_sqlite and not database.read_only:
         connection.exec_driver_sql("PRAGMA journal_mode = WAL").all()
-    if revision != REVISIONS[-1]:
+    if revision != REVISIONS[-1] and not database.read_only:
         lock = f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})"
         connection.exec_driver_sql("BEGIN IMMEDIATE" if database.is_sqlite else lock)
         if _revision(connection, database) != REVISIONS[-1]:
@@ -54,6 +52,7 @@ def _migrate(connection: Connection, database: Database, create: bool) -> None:
             finally:
                 database.wait_until = time.monotonic() + database.timeout
     connection.commit()
+    database.revision = revision if revision and database.read_only else REVISIONS[-1]
 
 
 def _revision(connection: Connection, database: Database) -> str | None:

@@ -14,15 +14,29 @@ from .state import State
 from .statements import Statement, insert, of_experiment
 from .tables import REJECTS
 
-_INSERT = insert(REJECTS, "seq", "received_at", "unit_id", "reason", "payload")
+_REASONS = {
+    "late": "late: it happened after the user's outcome window closed",
+    "before_assignment": "it happened before the user was assigned, so it is outside their window",
+    "conflict": "conflict: its event_id was used before with other values, and those stand",
+    "unknown_user": "unknown user: nobody with this unit_id was assigned within the hold period",
+    "too_many_held": (
+        "unknown user, and {held:,} events are held already: assign the user, then send it again"
+    ),
+}
+_INSERT = insert(REJECTS, "seq", "received_at", "unit_id", "code", "reason", "payload")
 _DROP_OLDEST = Statement(
     REJECTS.delete().where(of_experiment(REJECTS), REJECTS.c.seq <= bindparam("through"))
 )
 
 
-def of_event(event: Event, reason: str) -> Reject:
+def of_event(event: Event, code: str) -> Reject:
     fields = {name: value for name, value in event._asdict().items() if value is not None}
-    return Reject(event.unit_id, event.event_id, reason, json.dumps(fields, ensure_ascii=False))
+    payload = json.dumps(fields, ensure_ascii=False)
+    return Reject(event.unit_id, event.event_id, code, reason(code), payload)
+
+
+def reason(code: str) -> str:
+    return _REASONS[code].format(held=_limits.HELD_EVENTS)
 
 
 async def save(tx: Transaction, state: State, rejects: Sequence[Reject]) -> None:
@@ -36,6 +50,7 @@ async def save(tx: Transaction, state: State, rejects: Sequence[Reject]) -> None
         seq=list(range(first, state.last_reject + 1)),
         received_at=state.now,
         unit_id=[reject.unit_id for reject in rejects],
+        code=[reject.code for reject in rejects],
         reason=[reject.reason for reject in rejects],
         payload=[reject.payload for reject in rejects],
     )

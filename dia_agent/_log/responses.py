@@ -15,11 +15,15 @@ from .state import State
 from .statements import Among, Statement, by_name, of_experiment, of_experiment_unindexed
 from .tables import ASSIGNMENTS
 
+# Seconds by which a sender's clock may be off. It is the allowance that Kerberos makes.
+_CLOCK_SKEW = 300.0
+
 
 @dataclass(slots=True)
 class Response:
     unit_id: str
     seq: int
+    assigned_at: float
     closes_at: float | None
     treatment: float | None
     treatment_at: float | None
@@ -31,23 +35,35 @@ class Response:
         return self.treatment is not None and self.outcome is not None
 
     def take(self, event: Event, at: float, experiment: Experiment, state: State) -> ReceiptStatus:
-        if self.closes_at is not None and at > self.closes_at:
+        if self.closes_at is not None and min(at, state.now) > self.closes_at:
             return "late"
+        if self.closes_at is not None and at < self.assigned_at - _CLOCK_SKEW:
+            return "refused"
         was_whole = self.is_whole
         if event.treatment is not None:
             self.treatment, self.treatment_at = _folded(
-                experiment.treatment_rule, self.treatment, self.treatment_at, event.treatment, at
+                experiment.treatment_rule,
+                self.treatment,
+                self.treatment_at,
+                event.treatment,
+                at,
+                state.now,
             )
         if event.outcome is not None:
             self.outcome, self.outcome_at = _folded(
-                experiment.outcome_rule, self.outcome, self.outcome_at, event.outcome, at
+                experiment.outcome_rule, self.outcome, self.outcome_at, event.outcome, at, state.now
             )
         state.completed += self.is_whole - was_whole
         return "stored"
 
 
+def plausible_time(at: float | None, now: float) -> float:
+    """An event without a time, or from the future, happened when it arrived."""
+    return now if at is None or at > now + _CLOCK_SKEW else at
+
+
 def _folded(
-    rule: str, old: float | None, old_at: float | None, new: float, at: float
+    rule: str, old: float | None, old_at: float | None, new: float, at: float, now: float
 ) -> tuple[float, float]:
     if old is None or old_at is None:
         return new, at
@@ -55,7 +71,11 @@ def _folded(
         return old + new, at
     if rule == "max":
         return max(old, new), at
-    replaces = at < old_at if rule == "first" else at >= old_at
+    if rule == "first":
+        replaces = at < old_at <= now + _CLOCK_SKEW
+    else:
+        # What happens as it arrives is later than all that is stored, whatever their clocks said.
+        replaces = at >= old_at or at == now or old_at > now + _CLOCK_SKEW
     return (new, at) if replaces else (old, old_at)
 
 

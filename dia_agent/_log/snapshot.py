@@ -13,9 +13,11 @@ import numpy as np
 from sqlalchemy import bindparam, select
 
 from .._experiment import Experiment
+from .._health import Health
 from .._models.history import History, Regime
 from .._models.samples import Array, Covariates, Samples
 from .drivers import Row, Transaction
+from .health import read_health
 from .log import Log
 from .state import State, not_in
 from .statements import Statement, of_experiment
@@ -42,6 +44,7 @@ class Snapshot:
     """While a user's window is open, their treatment and outcome are NaN."""
     history: History
     serving: Regime
+    health: Health
     extra: dict[str, list[Any]]
 
 
@@ -96,7 +99,15 @@ async def snapshot(
         probabilities=history.probabilities,
     )
     serving = await regime(state.policy_version, state.paused)
-    return Snapshot(state, enrolled, history, serving, others)
+    health = await log.read(partial(read_health, experiment))
+    return Snapshot(
+        state=state,
+        enrolled=enrolled,
+        history=history,
+        serving=serving,
+        health=health,
+        extra=others,
+    )
 
 
 @cache

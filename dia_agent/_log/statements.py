@@ -15,14 +15,17 @@ from typing import Any
 
 from sqlalchemy import (
     ClauseElement,
+    Column,
     ColumnElement,
     Dialect,
     Double,
     Table,
     bindparam,
+    cast,
     literal_column,
 )
 from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql import visitors
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.expression import FunctionElement
 
@@ -52,24 +55,43 @@ class Statement:
         """`postgresql` replaces the clause there, for what SQLAlchemy builds by dialect."""
         self._clause = clause
         self._postgresql_clause = clause if postgresql is None else postgresql
+        self._compiled: dict[tuple[str, str], Compiled] = {}
 
-    @cached_property
-    def sqlite(self) -> Compiled:
-        from sqlalchemy.dialects.sqlite.base import SQLiteDialect
-
-        return _compiled(self._clause, SQLiteDialect(paramstyle="qmark"))
-
-    @cached_property
-    def postgresql(self) -> Compiled:
-        from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
-
-        dialect: Any = PGDialect_asyncpg
-        return _compiled(self._postgresql_clause, dialect(paramstyle="numeric_dollar"))
+    def compiled(self, dialect: str, revision: str) -> Compiled:
+        """For "sqlite" or "postgresql", and a log that may be of an earlier revision."""
+        if (dialect, revision) not in self._compiled:
+            clause = self._clause if dialect == "sqlite" else self._postgresql_clause
+            self._compiled[dialect, revision] = _compiled(
+                _as_of(revision, clause), _dialect(dialect)
+            )
+        return self._compiled[dialect, revision]
 
     @cached_property
     def row(self) -> Any:
         """The named tuple of a row of the result."""
         return namedtuple("Row", self._clause.exported_columns.keys())  # type: ignore[attr-defined]
+
+
+def _dialect(name: str) -> Dialect:
+    from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
+    from sqlalchemy.dialects.sqlite.base import SQLiteDialect
+
+    if name == "sqlite":
+        return SQLiteDialect(paramstyle="qmark")
+    return PGDialect_asyncpg(paramstyle="numeric_dollar")  # type: ignore[no-untyped-call]
+
+
+def _as_of(revision: str, clause: Any) -> Any:
+    """With the defaults in place of the columns that later revisions added."""
+
+    def default(element: Any, **_: Any) -> Any:
+        if isinstance(element, Column) and element.info.get("since", "") > revision:
+            value: Any = element.server_default
+            return cast(literal_column("NULL" if value is None else value.arg), element.type)
+        return None
+
+    is_older = any(default(element) is not None for element in visitors.iterate(clause))
+    return visitors.replacement_traverse(clause, {}, default) if is_older else clause
 
 
 def _compiled(clause: ClauseElement, dialect: Dialect) -> Compiled:

@@ -4,44 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from sqlalchemy import Boolean, bindparam, func, select
-
-from .._experiment import Experiment
 from .._inference.estimate import Estimate
 from .._records import Status
 from . import policies
 from .drivers import Transaction
+from .health import read_health
 from .log import Log
 from .state import EVENT_COUNTERS, State
-from .statements import Statement, of_experiment
-from .tables import ASSIGNMENTS
-
-_HAS_WINDOW = of_experiment(ASSIGNMENTS) & ASSIGNMENTS.c.closes_at.is_not(None)
-_IS_OPEN = ASSIGNMENTS.c.closes_at > bindparam("now")
-_LAST_CLOSED = Statement(
-    select(ASSIGNMENTS.c.seq)
-    .where(_HAS_WINDOW, ~_IS_OPEN)
-    .order_by(ASSIGNMENTS.c.closes_at.desc(), ASSIGNMENTS.c.seq.desc())
-    .limit(1)
-)
-_COUNT = select(func.count().label("users"))
-_OPEN = Statement(_COUNT.where(_HAS_WINDOW, _IS_OPEN))
-_CLOSED_WITHOUT_VALUE = Statement(
-    _COUNT.where(
-        _HAS_WINDOW,
-        ~_IS_OPEN,
-        (bindparam("needs_treatment", type_=Boolean) & ASSIGNMENTS.c.treatment.is_(None))
-        | (bindparam("needs_outcome", type_=Boolean) & ASSIGNMENTS.c.outcome.is_(None)),
-    )
-)
-
-
-async def progress(experiment: Experiment, tx: Transaction, state: State) -> int:
-    """About the number of complete samples, at a cost that does not grow with the log."""
-    if experiment.outcome_window is None:
-        return state.completed
-    latest = await tx.first(_LAST_CLOSED, experiment=state.id, now=state.now)
-    return 0 if latest is None else int(latest.seq)
+from .windows import count_complete
 
 
 async def read_status(log: Log) -> Status:
@@ -52,7 +22,7 @@ async def read_status(log: Log) -> Status:
             name=experiment.name,
             state=state.phase,
             enrolled=state.enrolled,
-            complete=await _complete(experiment, tx, state),
+            complete=await count_complete(experiment, tx, state),
             budget=experiment.budget,
             policy=await policies.record(tx, state, state.policy_version),
             pinned=bool(state.pinned),
@@ -60,6 +30,7 @@ async def read_status(log: Log) -> Status:
             events={name: getattr(state, name) for name in EVENT_COUNTERS},
             worker_error=state.worker_error,
             target_precision=experiment.target_precision,
+            health=await read_health(experiment, tx, state),
         )
 
     return await log.read(read)
@@ -69,22 +40,10 @@ def with_precision(status: Status, estimate: Estimate) -> Status:
     if status.target_precision is None:
         return status
     needed = estimate.users_needed(status.target_precision)
-    precision = (estimate.interval[1] - estimate.interval[0]) / 2
-    return replace(status, precision=precision, precision_reached=needed == 0, users_needed=needed)
-
-
-async def _complete(experiment: Experiment, tx: Transaction, state: State) -> int:
-    if experiment.outcome_window is None:
-        return state.completed
-    # Counted by those who are not: the open windows are few beside a long log.
-    lacking: int = (await tx.one(_OPEN, experiment=state.id, now=state.now)).users
-    if None in (experiment.default_treatment, experiment.default_outcome):
-        silent = await tx.one(
-            _CLOSED_WITHOUT_VALUE,
-            experiment=state.id,
-            now=state.now,
-            needs_treatment=experiment.default_treatment is None,
-            needs_outcome=experiment.default_outcome is None,
-        )
-        lacking += silent.users
-    return max(state.enrolled - lacking, 0)
+    is_reached = needed == 0 and status.health.is_sound
+    return replace(
+        status,
+        precision=estimate.precision,
+        precision_reached=is_reached,
+        users_needed=needed if needed or is_reached else None,
+    )

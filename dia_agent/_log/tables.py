@@ -33,6 +33,12 @@ def _counter(name: str) -> Column[Any]:
     return _required(name, BigInteger, "0")
 
 
+def _added(revision: str, column: Column[Any]) -> Column[Any]:
+    """A log from before that revision can be read as if the column held its default."""
+    column.info["since"] = revision
+    return column
+
+
 def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -> Index:
     condition = text(where)
     return Index(name, *columns, unique=unique, sqlite_where=condition, postgresql_where=condition)
@@ -132,6 +138,7 @@ REJECTS = _by_experiment(
     Column("unit_id", Text),
     _required("reason"),
     _required("payload"),
+    _added("0002", Column("code", Text)),
     clustered=False,
 )
 

@@ -60,6 +60,8 @@ def _render(status: Status, estimate: Estimate, data: Snapshot) -> str:
     source = (files("dia_agent._report") / "report.html").read_text("utf-8")
     template = environment.from_string(source)
     instruments = sorted(estimate.diagnostics.instruments, key=lambda one: -one.assigned)
+    measured = [one for one in estimate.nudges if math.isfinite(one.effect)]
+    nudges = sorted(measured, key=lambda one: one.std_error)[:_LISTED]
     return template.render(
         status=status,
         estimate=estimate,
@@ -71,6 +73,9 @@ def _render(status: Status, estimate: Estimate, data: Snapshot) -> str:
         instruments=instruments,
         listed=_LISTED if len(instruments) > _LISTED + 3 else len(instruments),
         uptake_axis=charts.uptake_axis(instruments),
+        nudges=nudges,
+        nudge_axis=charts.interval_axis(nudges, estimate.effect),
+        period_axis=charts.interval_axis(estimate.periods, estimate.effect),
         segment_axis=charts.interval_axis(estimate.segments, estimate.effect),
         modifier_axis=charts.interval_axis(estimate.modifiers, 0.0),
     )

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +31,14 @@ def estimate_from(data: Snapshot, experiment: Experiment, level: float) -> Estim
 
     is_known = not isinstance(experiment.estimator, StoredEstimator)
     estimator = experiment.estimator if is_known else "2sls"  # It changes only the predictions.
-    return infer(data.enrolled, estimator, experiment.effect_modifiers, level)
+    serving = partial(data.history.under, data.serving)
+    result = infer(data.enrolled, estimator, experiment.effect_modifiers, level, serving)
+    return replace(
+        result,
+        health=data.health,
+        warnings=(*data.health.warnings, *result.warnings),
+        notes=(*data.health.notes, *result.notes),
+    )
 
 
 async def _read(url: str, experiment: Experiment) -> tuple[Snapshot, bytes]:

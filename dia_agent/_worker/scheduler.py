@@ -10,13 +10,14 @@ from copy import copy
 from functools import partial
 
 from .._errors import DiaError, LogUnavailableError, WorkerError
-from .._log import events, leases, policies, status
+from .._log import leases, policies, windows
 from .._log.drivers import Transaction
 from .._log.log import Log
 from .._log.state import State
 from .._records import PolicyRecord
 from . import jobs
 from .process import WorkerProcess
+from .upkeep import keep_up
 
 _ROLE = "worker"
 # A poll reads one row. This keeps a due redesign from waiting longer than it takes.
@@ -31,7 +32,7 @@ class Scheduler:
         self._log, self._process = log, process
         self._running = asyncio.Lock()
         self._latest: tuple[State, PolicyRecord] | None = None
-        self._tasks = [asyncio.create_task(self._expire_held())]
+        self._tasks = [asyncio.create_task(keep_up(log))]
         if automatic:
             self._tasks.append(asyncio.create_task(self._watch()))
 
@@ -84,19 +85,11 @@ class Scheduler:
                     exc_info=not isinstance(error, DiaError),
                 )
 
-    async def _expire_held(self) -> None:
-        experiment = self._log.experiment
-        while True:
-            await asyncio.sleep(min(max(experiment.hold_period / 2, _POLL_SECONDS), 5))
-            with suppress(DiaError):  # The writer reports an outage.
-                if (await self._log.state()).held:
-                    await self._log.write(partial(events.expire_held, experiment))
-
     async def _is_due(self, tx: Transaction, state: State) -> bool:
         experiment = self._log.experiment
         if state.phase != "running" or state.pinned or state.enrolled >= experiment.budget:
             return False
-        new = await status.progress(experiment, tx, state) - state.attempted
+        new = await windows.progress(experiment, tx, state) - state.attempted
         interval = experiment.reoptimize_interval
         overdue = interval is not None and state.now - state.attempted_at >= interval
         return new >= experiment.batch_size or (new > 0 and overdue)
@@ -110,7 +103,7 @@ class Scheduler:
                 return None
             if await leases.acquire(tx, state, _ROLE, holder) is None:
                 return None
-            return copy(state), await status.progress(log.experiment, tx, state)
+            return copy(state), await windows.progress(log.experiment, tx, state)
 
         async def publish(tx: Transaction, state: State) -> PolicyRecord | None:
             if not await leases.renew(tx, state, _ROLE, holder):

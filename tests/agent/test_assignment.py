@@ -5,6 +5,9 @@ import uuid
 from enum import Enum
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from scipy import stats
 
@@ -160,3 +163,33 @@ async def test_closing_finishes_the_calls_in_progress_and_refuses_later_ones(sql
     assert len(await asyncio.gather(*calls)) == len(await sql(sqlite, "SELECT * FROM dia_samples"))
     with pytest.raises(DiaError, match="not open"):
         await agent.assign("late")
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda frame: frame, pa.Table.from_pandas, lambda f: pl.from_pandas(f).lazy()]
+)
+async def test_a_frame_s_rows_are_enrolled_and_recorded(sqlite, convert):
+    users = pd.DataFrame({"unit_id": [7, 8], "visits": [1, None], "os": [None, "ios"]})
+    times = pd.to_datetime(["2026-01-31 12:00", None])
+    events = pd.DataFrame({"unit_id": [7, 8], "outcome": [None, 2], "treatment": 1, "at": times})
+    async with Agent(experiment(covariates=KINDS), sqlite) as agent:
+        with pytest.raises(InputError, match=r"has the columns \['vists'\]: select only among"):
+            await agent.assign_many(convert(users.rename(columns={"visits": "vists"})))
+        await agent.assign_many(convert(users))
+        await agent.record_many(convert(events))
+        await agent.record(7, outcome=3, at=np.datetime64("2026-02-01T00:00:00.000000001"))
+        with pytest.raises(InputError, match="at is NaT: leave it out"):
+            await agent.record(7, outcome=3, at=pd.NaT)
+    rows = await sql(sqlite, "SELECT unit_id, covariates, outcome FROM dia_samples")
+    assert [tuple(row.values()) for row in rows] == [
+        ("7", '{"visits":1.0}', 3),
+        ("8", '{"os":"ios"}', 2),
+    ]
+
+
+async def test_one_and_true_are_the_category_that_was_declared(sqlite):
+    kinds = {"member": ["true", "false"], "paid": ["0", "1"]}
+    async with Agent(experiment(covariates=kinds), sqlite) as agent:
+        await agent.assign("u", {"member": 1, "paid": False})
+    (row,) = await sql(sqlite, "SELECT covariates FROM dia_samples")
+    assert json.loads(row["covariates"]) == {"member": "true", "paid": "0"}
