@@ -12,7 +12,7 @@ from ._files.roles import Roles
 from ._inference.estimate import Estimate
 from ._inference.infer import infer
 from ._study import read_study
-from ._values import check_level
+from ._values import check_level, label
 
 
 def analyze(
@@ -24,6 +24,7 @@ def analyze(
     probabilities: Mapping[Any, str] | str | None = None,
     *,
     effect_modifiers: Sequence[str] = (),
+    control: object = None,
     cluster: str | None = None,
     order: str | None = None,
     categorical: Sequence[str] = (),
@@ -40,6 +41,7 @@ def analyze(
     Args:
         instrument: one column, or several.
         probabilities: from each instrument to the column of its probability, or their prefix.
+        control: the instrument that is no nudge at all.
         cluster: the column of the groups that were randomized together, such as households.
         order: the column of the time of arrival, for the effects by period and for adaptive data.
         categorical: covariates and instruments whose numbers are codes.
@@ -56,6 +58,7 @@ def analyze(
         categorical=_names(categorical),
         numeric=_names(numeric),
         probabilities=probabilities,
+        control=None if control is None else label(control),
         cluster=cluster,
         order=order,
     )

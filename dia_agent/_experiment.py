@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -56,6 +57,7 @@ def _distinct(names: Sequence[str], what: str, least: int, most: int) -> None:
 _Duration = Annotated[float, Field(gt=0, le=3650 * 86400), BeforeValidator(_seconds)]
 # TOML has no null, so the word "missing" stands for it.
 _Default = Annotated[float | None, BeforeValidator(lambda v: None if v == "missing" else v)]
+_Amount = Annotated[float, Field(ge=0, le=_limits.MAGNITUDE)]
 Rule = Literal["first", "last", "sum", "max"]
 
 
@@ -84,7 +86,12 @@ class Experiment(BaseModel):
     name: str
     instruments: list[str]
     budget: int = Field(ge=1, le=10**12)
-    batch_size: int = Field(ge=1, le=10**12)
+    batch_size: int | None = Field(default=None, ge=1, le=10**12)
+    control: str | None = None
+    features: dict[str, list[float]] = {}
+    costs: dict[str, _Amount] = {}
+    cost_budget: _Amount | None = None
+    max_shares: dict[str, Annotated[float, Field(gt=0, le=1)]] = {}
     covariates: dict[str, Literal["number"] | list[str]] = {}
     treatment: Literal["binary", "continuous"] = "binary"
     estimator: Literal["2sls", "logistic", "neural"] | Estimator = "2sls"
@@ -92,6 +99,7 @@ class Experiment(BaseModel):
     seed: int | None = None
 
     outcome_window: _Duration | None = None
+    treatment_window: _Duration | None = None
     default_treatment: _Default = 0.0
     default_outcome: _Default = 0.0
     treatment_rule: Rule = "last"
@@ -147,6 +155,15 @@ class Experiment(BaseModel):
                     )
         return kinds
 
+    @field_validator("features", mode="before")
+    @classmethod
+    def _features_may_be_arrays(cls, features: object) -> object:
+        if not isinstance(features, Mapping):
+            return features
+        return {
+            name: row.tolist() if hasattr(row, "tolist") else row for name, row in features.items()
+        }
+
     @field_validator("estimator", mode="before")
     @classmethod
     def _estimator_is_known(cls, estimator: object) -> object:
@@ -162,8 +179,16 @@ class Experiment(BaseModel):
         for name in self.effect_modifiers:
             if name not in self.covariates:
                 raise ValueError(f"effect modifier {name!r} is no covariate: declare it as one")
-        if self.fallback is not None and self.fallback not in self.instruments:
-            raise ValueError(f"fallback {self.fallback!r} is no instrument: name one of them")
+        for field in ("fallback", "control", "features", "costs", "max_shares"):
+            given = getattr(self, field)
+            for name in [given] if isinstance(given, str) else given or ():
+                if name not in self.instruments:
+                    raise ValueError(f"{field}: {name!r} is no instrument: name one of them")
+        if (self.treatment_window or 0) > (self.outcome_window or math.inf):
+            raise ValueError(
+                f"treatment_window is {self.treatment_window:g} s, past the outcome_window: "
+                "shorten it, or leave it out"
+            )
         if self.default_outcome is not None:
             clean_number(self.default_outcome, "default_outcome")
         if self.default_treatment is not None:
@@ -180,6 +205,50 @@ class Experiment(BaseModel):
                 )
         elif self.estimator == "logistic":
             raise ValueError('the "logistic" estimator needs a binary treatment: use "2sls"')
+        return self
+
+    @model_validator(mode="after")
+    def _features_are_a_table(self) -> Self:
+        width = max(map(len, self.features.values()), default=0)
+        if width > _limits.FEATURES:
+            raise ValueError(
+                f"features have {width:,} numbers and the limit is {_limits.FEATURES:,}: "
+                "keep their main components"
+            )
+        for name in self.instruments if self.features else ():
+            row = self.features.get(name, ())
+            if name != self.control and (len(row) != width or not width):
+                raise ValueError(
+                    f"features has {len(row)} numbers for {name!r}: give every nudge the same "
+                    f"number of them, {width or 'one or more'}"
+                )
+            for value in row if max(map(abs, row), default=0) > _limits.MAGNITUDE else ():
+                clean_number(value, f"a feature of {name!r}")
+        return self
+
+    @model_validator(mode="after")
+    def _limits_can_be_met(self) -> Self:
+        free = [name for name in self.instruments if not self.costs.get(name)]
+        total = sum(self.max_shares.get(name, 1) for name in self.instruments)
+        if total < 1 - 1e-9:
+            raise ValueError(f"max_shares sum to {total:g}: raise them to 1, or leave one out")
+        if self.cost_budget is not None:
+            if not self.costs:
+                raise ValueError("cost_budget is set and no instrument has a cost: give costs")
+            if sum(self.max_shares.get(name, 1) for name in free) < 1 - 1e-9:
+                raise ValueError(
+                    "once the cost_budget is spent, users need an instrument that is free and has "
+                    "no max_shares: add one, such as no nudge"
+                )
+            if self.fallback is not None and self.fallback not in free:
+                raise ValueError(
+                    f"the fallback {self.fallback!r} has a cost, which the cost_budget could not "
+                    "limit: name a free one"
+                )
+        if (self.max_shares or self.cost_budget is not None) and not self.search.warm_start:
+            raise ValueError(
+                "the search alone knows no cost_budget and no max_shares: leave warm_start on"
+            )
         return self
 
     @model_validator(mode="after")

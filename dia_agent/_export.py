@@ -52,10 +52,11 @@ def writer(format: str) -> Writer:
 def column_types(experiment: Experiment) -> dict[str, str]:
     """The columns in order, with their Arrow types."""
     headers = _covariate_headers(experiment)
+    has_window = experiment.outcome_window or experiment.treatment_window
     types = {
         name: kind
         for name, kind in _OWN.items()
-        if name != SETTINGS and (experiment.outcome_window or not name.endswith("_so_far"))
+        if name != SETTINGS and (has_window or not name.endswith("_so_far"))
     }
     for name, header in headers.items():
         types[header] = "double" if experiment.covariates[name] == "number" else "string"
@@ -123,6 +124,7 @@ def columns(data: Snapshot, experiment: Experiment, rows: slice) -> Columns:
             "effect_modifiers": [headers[name] for name in experiment.effect_modifiers],
             "estimator": experiment.estimator if isinstance(experiment.estimator, str) else "2sls",
         }
+        settings |= experiment.model_dump(include={"control", "features"}, exclude_defaults=True)
         columns[SETTINGS][0] = json.dumps(settings)
     return {name: columns[name] for name in column_types(experiment)}
 

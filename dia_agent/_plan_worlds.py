@@ -10,6 +10,8 @@ import numpy as np
 from ._errors import InputError
 from ._inference.infer import infer
 from ._models.samples import Array, Samples
+from ._models.slopes import Slopes
+from ._models.tally import Tally
 from ._models.uptake import Uptake
 from ._values import check_positive, clean_number
 from .worlds import World
@@ -52,7 +54,7 @@ class Piloted(Guessed):
         self.instruments = pilot.instruments
         self.treatment = "binary" if np.isin(pilot.treatment, (0, 1)).all() else "continuous"
         ones = np.ones((len(z), 1))
-        fit = Uptake.fit(ones, np.zeros(1, int), z, pilot.treatment, width)
+        fit = Uptake.fit(Tally.of(pilot, ones.__getitem__, 1), Slopes.none(width), pilot.nudges)
         self._uptake = fit.mean(ones)[0]
         self._dose, self._noise = (
             (values - (np.bincount(z, values) / counts)[z])[np.argsort(z, kind="stable")]

@@ -78,6 +78,9 @@ class Status(Result):
     precision_reached: bool | None = None
     users_needed: int | None = None
     health: Health = field(default_factory=Health)
+    spent: float | None = None
+    """The cost of all instruments given, also to users since erased. None without `costs`."""
+    cost_budget: float | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -103,6 +106,9 @@ class Status(Result):
             f"Users: {self.enrolled:,} enrolled of {self.budget:,}; {self.complete:,} complete.",
             f"Events: {', '.join(f'{count:,} {name}' for name, count in self.events.items())}.",
         ]
+        if self.spent is not None:
+            limit = "" if self.cost_budget is None else f" of {self.cost_budget:,.10g}"
+            lines.append(f"Spent: {self.spent:,.10g}{limit}.")
         lines += [f"Warning: {text}" for text in self.warnings]
         lines += self.health.notes
         if self.target_precision is not None:

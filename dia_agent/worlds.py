@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from statistics import NormalDist
 from typing import Any, Literal
 
 import numpy as np
@@ -11,8 +12,21 @@ import numpy as np
 from ._errors import InputError, shown
 from ._experiment import Experiment
 from ._models.samples import Array
+from ._values import clean_number
 
-__all__ = ["World", "civ", "iv", "misspecified", "segments", "tripadvisor", "two_arms"]
+__all__ = [
+    "World",
+    "civ",
+    "effort",
+    "field",
+    "flu",
+    "gym",
+    "iv",
+    "misspecified",
+    "segments",
+    "tripadvisor",
+    "two_arms",
+]
 
 _Users = Mapping[str, Array]
 
@@ -208,6 +222,68 @@ class _Misspecified(World):
 
     def effect(self, users: _Users) -> float:
         return 1.0  # The slope of the square between the two mean treatments, 0 and 1.
+
+
+class _Field(World):
+    """With uniform keenness k, A = [k < uptake] and Y = A + 0.5 - k + noise."""
+
+    def __init__(self, uptake: Array, users: int, dose_sd: float | None = None) -> None:
+        """With `dose_sd`, the treatment is a dose with that spread, which keenness explains."""
+        self.instruments = ["none", *(f"nudge-{index}" for index in range(1, len(uptake)))]
+        self.treatment = "binary" if dose_sd is None else "continuous"
+        self._uptake, self._users, self._dose_sd = uptake, users, dose_sd
+
+    def respond(
+        self, users: _Users, instrument: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        keenness, uptake = rng.random(len(instrument)), self._uptake[instrument]
+        if self._dose_sd is None:
+            treatment = 1.0 * (keenness < uptake)
+        else:
+            treatment = uptake + self._dose_sd * 12**0.5 * (0.5 - keenness)
+        return treatment, treatment + 0.5 - keenness + rng.standard_normal(len(instrument))
+
+    def effect(self, users: _Users) -> float:
+        return 1.0
+
+    def baseline(self, users: _Users) -> float:
+        return 0.0
+
+    def moments(self, users: _Users) -> tuple[Array, Array]:
+        return self._uptake[None], np.full((1, len(self._uptake)), 1 + 1 / 12)
+
+    def experiment(self, **fields: Any) -> Experiment:
+        """At the study's size, with its control and the automatic schedule."""
+        own = {"budget": self._users, "batch_size": None, "control": "none"}
+        return super().experiment(**own | fields)
+
+
+def field(uptake: Sequence[float], users: int) -> World:
+    """A study with these rates of uptake, of which the first is the control's."""
+    _names(len(uptake))
+    for rate in uptake:
+        if not 0 <= clean_number(rate, "an uptake") <= 1:
+            raise InputError(f"an uptake is {rate}: give a share from 0 to 1")
+    return _Field(np.array(uptake, float), users)
+
+
+def flu() -> World:
+    """22 texts that ask for a flu shot, with the uptakes of Milkman and others (PNAS, 2022)."""
+    higher = [323, 320, 319, 319, 319, 319, 318, 316, 317, 316, 315]
+    lower = [315, 315, 313, 310, 308, 309, 307, 307, 306, 306, 304]
+    return _Field(np.array([294, *higher, *lower]) / 1000, 200_000)
+
+
+def gym() -> World:
+    """53 programmes that add visits to the gym, after Milkman and others (Nature, 2021)."""
+    lifts = [NormalDist(0.166, 0.055).inv_cdf((rank + 0.5) / 53) for rank in range(53)]
+    return _Field(1.27 + np.array([0, *lifts]), 60_000, dose_sd=1.7)
+
+
+def effort() -> World:
+    """17 incentives to press buttons, after DellaVigna and Pope (2018): large lifts, few users."""
+    uptake = [31, 66, 52, 59, 55, 60, 54, 64, 75, 80, 34, 81, 51, 52, 42, 51, 42, 56]
+    return _Field(np.array(uptake) / 100, 2_000)
 
 
 def iv(instruments: int = 5) -> World:

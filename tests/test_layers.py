@@ -17,7 +17,7 @@ LAYERS = [
     "_worker",
     "_log",
     "_design _inference",
-    "_experiment _requests _records",
+    "_costs _experiment _requests _records",
     "_study _files _columns _frames",
     "_models",
     "_values _estimator _health _display _errors _limits",

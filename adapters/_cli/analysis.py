@@ -42,6 +42,7 @@ def analyze(
     numeric: Annotated[
         list[str] | None, typer.Option(metavar="COLUMNS", help="Instruments that are amounts.")
     ] = None,
+    control: Annotated[str | None, typer.Option(help="The instrument that is no nudge.")] = None,
     cluster: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Groups that were randomized together.")
     ] = None,
@@ -70,6 +71,7 @@ def analyze(
             effect_modifiers=split(effect_modifiers),
             categorical=split(categorical),
             numeric=split(numeric),
+            control=control,
             cluster=cluster,
             order=order,
             level=level,

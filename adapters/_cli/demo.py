@@ -26,7 +26,8 @@ from ..mqtt._session import Session
 from .terminal import progress, say
 
 Send = Callable[[list[dict[str, Any]]], Awaitable[object]]
-_USERS_AT_ONCE = 100
+# As in the automatic schedule: 1% of the users, then each time the sample has grown by this share.
+_FIRST_USERS, _STEP = 50, 0.15
 
 
 async def run_demo(
@@ -37,7 +38,9 @@ async def run_demo(
     async with AsyncExitStack() as stack:
         if database is None:
             database = f"sqlite:///{stack.enter_context(tempfile.TemporaryDirectory())}/demo.db"
-        experiment = world.experiment(name=_unused_name(database), seed=seed)
+        experiment = world.experiment(
+            name=_unused_name(database), seed=seed, batch_size=None, control=world.instruments[-1]
+        )
         agent = await stack.enter_async_context(Agent(experiment, database, worker=False))
         if broker:
             route = f"over the MQTT broker at {Broker.parse(broker).name}"
@@ -49,9 +52,7 @@ async def run_demo(
         send = (
             await stack.enter_async_context(_over(broker, agent)) if broker else agent.record_many
         )
-        say(
-            f"{instruments} nudges, of which two move anybody. Outcomes travel {route}.", sys.stderr
-        )
+        say(f"A control and {instruments - 1} nudges. Outcomes travel {route}.", sys.stderr)
         await _enrol(agent, world, send, np.random.default_rng(seed))
         page = await asyncio.to_thread(lambda: Reader(database, experiment).report())
     report, estimate = page.save(report), page.estimate
@@ -62,6 +63,7 @@ async def run_demo(
         f"Estimate {estimate.effect:.4g}; the truth is {truth:g}. Outcomes travelled {route}.\n"
         f"Gain over a uniform split: {checks.gain:.2g} times the information, "
         f"so about {checks.users_saved:,.0f} users saved.\n"
+        f"Over half for the control and the nudges pooled: {checks.gain_over_fixed:.2g} times.\n"
         f"The report is in {report}"
     )
     figures = estimate.to_dict()
@@ -90,19 +92,20 @@ def _unused_name(database: str) -> str:
 async def _enrol(agent: Agent, world: worlds.World, send: Send, rng: np.random.Generator) -> None:
     experiment = agent.experiment
     with progress("Users", always=True) as done:
-        for end in range(_USERS_AT_ONCE, experiment.budget + 1, _USERS_AT_ONCE):
-            given = await agent.assign_many(f"user-{n}" for n in range(end - _USERS_AT_ONCE, end))
+        end = 0
+        while end < experiment.budget:
+            start, end = end, min(end + max(int(_STEP * end), _FIRST_USERS), experiment.budget)
+            given = await agent.assign_many(f"user-{n}" for n in range(start, end))
             chosen = np.array([experiment.instruments.index(one.instrument) for one in given])
             responses = zip(given, *world.respond({}, chosen, rng), strict=True)
             await send(
                 [{"unit_id": g.unit_id, "treatment": a, "outcome": y} for g, a, y in responses]
             )
             done(end / experiment.budget)
-            if end % experiment.batch_size == 0:
-                # Real users arrive slowly enough for the worker; these must wait for it.
-                await _until_complete(agent, end)
-                if end < experiment.budget:
-                    await agent.reoptimize()
+            # Real users arrive slowly enough for the worker; these must wait for it.
+            await _until_complete(agent, end)
+            if end < experiment.budget:
+                await agent.reoptimize()
 
 
 async def _until_complete(agent: Agent, wanted: int) -> None:

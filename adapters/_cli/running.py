@@ -35,7 +35,7 @@ def init(
     from pydantic import ValidationError
 
     try:
-        dia_agent.Experiment(name=name, instruments=["a", "b"], budget=1, batch_size=1)
+        dia_agent.Experiment(name=name, instruments=["a", "b"], budget=1)
     except ValidationError as error:
         raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
     if file.exists() and not force:

@@ -1,58 +1,33 @@
-"""One re-optimization: fit the working models, start warm, search, and judge the result."""
+"""One redesign: fit the working models, take the closed form, search, and judge the result."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import numpy as np
 
 from .._experiment import Experiment, effect_varies
 from .._models.history import History, Regime
-from .._models.nuisance import Features, Nuisance, detrended, fitting_rows
+from .._models.nuisance import Features, Nuisance
 from .._models.policy import Policy
 from .._models.samples import Array, Covariates, Samples, spaced
+from .._models.tally import Tally
 from .._values import clean_covariates
 from .criterion import Criterion, summary
+from .limits import Limits
 from .problem import Problem
+from .proposal import Proposal
+from .schedule import LEAST_SAMPLES, next_redesign
+from .settled import settled_rows
 from .warm_start import warm_start
 
-# With fewer, a fit is little but its prior.
-LEAST_SAMPLES = 20
-# More rows add time and memory to a redesign, and hardly change the policy.
-_FITTING_ROWS = 100_000
 # Enough posterior draws to tell a win in nine of ten from a tie.
 _DRAWS = 32
 # The search sees the data that the warm start saw, and gains most easily by dropping its
 # exploration. So its result must win for nearly every posterior draw.
 _SEARCH_MUST_WIN = 0.9
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """The result of a re-optimization. Errors are mean squared errors at the end of the budget."""
-
-    policy: Policy | None
-    serve: bool
-    reason: str
-    samples: int
-    mean_probabilities: list[float] = field(default_factory=list)
-    error_before: float | None = None
-    error_after: float | None = None
-    error_warm_start: float | None = None
-    attempted: bool = True
-    """False when there was nothing to optimize."""
-
-
-def first_policy(experiment: Experiment) -> Proposal:
-    count = len(experiment.instruments)
-    return Proposal(
-        policy=Policy.uniform(count),
-        serve=True,
-        reason="the uniform first policy",
-        samples=0,
-        mean_probabilities=[1 / count] * count,
-    )
+_NOT_FINITE = "the result was not finite"
 
 
 def redesign(
@@ -61,101 +36,132 @@ def redesign(
     history: History,
     serving: Regime,
     rng: np.random.Generator,
+    spent: float = 0.0,
 ) -> Proposal:
-    """The policy for the remaining users. `enrolled` includes those without an outcome yet."""
-    complete = np.flatnonzero(enrolled.is_complete())
-    obstacle = _obstacle(experiment, enrolled, complete, serving.active)
-    if obstacle:
-        return Proposal(None, serve=False, reason=obstacle, samples=len(complete), attempted=False)
-
-    samples = enrolled.take(complete[fitting_rows(enrolled.instrument[complete], _FITTING_ROWS)])
-    features = Features.fit(enrolled.covariates)
-    x = features(samples.covariates)
-    varies = effect_varies(experiment.estimator, experiment.effect_modifiers)
-    nuisance = Nuisance.fit(samples, x, features, varies=varies)
-    residual = detrended(samples.outcome - (x @ nuisance.effect) * samples.treatment)
-    level = float((residual - x @ nuisance.baseline).var()) or 1.0
-    population = _population(experiment, samples)
-
-    users = spaced(len(enrolled), int(np.clip(20_000 // len(enrolled.instruments), 200, 1000)))
-    x = features(enrolled.covariates[users])
-    remaining = experiment.budget - len(enrolled)
-    criterion = Criterion(
-        uptakes=nuisance.uptake.draws(x, _DRAWS, rng),
-        variance=level * nuisance.tables(x)[1],
-        past=history.probabilities(users),
-        enrolled=len(enrolled),
-        remaining=remaining,
-        varies=varies,
-        treatments=None if population is None else population[1],
+    """The policy for the remaining users. It needs treatments, and uses what outcomes there are."""
+    rows = settled_rows(enrolled.treatment)
+    samples = enrolled if len(rows) == len(enrolled) else enrolled.take(rows)
+    if obstacle := _obstacle(experiment, len(enrolled), samples, serving.active):
+        return Proposal(None, serve=False, reason=obstacle, samples=len(samples), attempted=False)
+    problem = Problem(
+        experiment=experiment,
+        features=(features := Features.fit(enrolled.covariates)),
+        nuisance=_fit(experiment, samples, features),
+        history=history,
+        enrolled=enrolled,
+        active=serving.active,
+        population=_population(experiment, samples),
     )
+
+    users = spaced(len(enrolled), _user_count(features, len(enrolled.instruments)))
+    x = features(enrolled.covariates[users])
+    criterion = _criterion(problem, users, x, rng)
 
     def chances(policy: Policy) -> Array:
         return history.under(Regime(policy, serving.active), users)
 
-    settings, basis = experiment.search, features.basis
+    def errors(policy: Policy) -> Array:
+        return criterion.errors(chances(policy))
+
+    settings, limits = experiment.search, Limits.of(experiment, len(enrolled), spent)
+    next_batch = next_redesign(experiment, len(samples)) - len(samples)
+    later = max(1 - next_batch / criterion.remaining, 0)
     if settings.warm_start:
-        later = max(1 - experiment.batch_size / remaining, 0)
-        policy = warm_start(nuisance, basis, x, serving.active, later, settings.floor)
+        allowed = history.eligible(users) & serving.active
+        start = warm_start(problem.nuisance, features.basis, x, allowed, later, limits)
     else:
-        flat = np.zeros((basis.width, 2 * len(enrolled.instruments) + 1))
-        policy = Policy.linear(basis, flat, settings.floor)
-    errors = start_errors = criterion.errors(chances(policy))
-    source = "the warm start" if settings.warm_start else "the uniform start"
+        flat = np.zeros((features.basis.width, 2 * len(enrolled.instruments) + 1))
+        start = limits.policy(features.basis, flat)
+    policy, source = start, "the warm start" if settings.warm_start else "the uniform start"
+    if _is_worth_searching(problem, limits, later):
+        policy, source = _searched(problem, start, errors, rng)
 
-    if settings.steps != 0:
-        from .search.descent import search  # Loads torch.
-
-        problem = Problem(
-            experiment=experiment,
-            features=features,
-            nuisance=nuisance,
-            history=history,
-            enrolled=enrolled,
-            active=serving.active,
-            population=population,
-        )
-        found = search(problem, policy, rng)
-        if found.is_finite():
-            found_errors = criterion.errors(chances(found))
-            if not settings.warm_start or np.mean(found_errors < errors) >= _SEARCH_MUST_WIN:
-                policy, errors, source = found, found_errors, "the search"
-        elif settings.warm_start:
-            source = "the warm start, as the search's result was not finite"
-        else:
-            policy = found
-
-    before = summary(criterion.errors(chances(serving.policy)))
-    after = summary(errors)
+    before, after = summary(errors(serving.policy)), summary(errors(policy))
     if not (policy.is_finite() and math.isfinite(after) and math.isfinite(before)):
-        return Proposal(
-            None, serve=False, reason="the result was not finite", samples=len(complete)
-        )
-    is_better = after <= before
+        return Proposal(None, serve=False, reason=_NOT_FINITE, samples=len(samples))
+    # The criterion sees neither what exploring is worth nor the limits, and the warm start does.
+    is_trusted = settings.warm_start and (experiment.target == "effect" or limits.bind)
+    serve = is_trusted or after <= before
+    has_units = problem.nuisance.noise_level is not None
     return Proposal(
         policy=policy,
-        serve=is_better,
-        reason=f"from {source}"
-        if is_better
-        else "estimated to be worse than the policy in service",
-        samples=len(complete),
+        serve=serve,
+        reason=f"from {source}" if serve else "estimated to be worse than the policy in service",
+        samples=len(samples),
         mean_probabilities=chances(policy).mean(axis=0).tolist(),
-        error_before=before,
-        error_after=after,
-        error_warm_start=summary(start_errors) if settings.warm_start else None,
+        error_before=before if has_units else None,
+        error_after=after if has_units else None,
+        error_warm_start=summary(errors(start)) if has_units and settings.warm_start else None,
     )
 
 
-def _obstacle(experiment: Experiment, enrolled: Samples, complete: Array, active: Array) -> str:
-    if len(enrolled) >= experiment.budget:
+def _obstacle(experiment: Experiment, enrolled: int, samples: Samples, active: Array) -> str:
+    if enrolled >= experiment.budget:
         return f"the budget of {experiment.budget:,} users is spent, so the last policy stays"
-    if len(complete) < LEAST_SAMPLES:
-        return f"{len(complete)} complete samples are too few; {LEAST_SAMPLES} are needed"
-    if np.ptp(enrolled.treatment[complete]) == 0:
+    if len(samples) < LEAST_SAMPLES:
+        return f"{len(samples)} known treatments are too few; {LEAST_SAMPLES} are needed"
+    complete = samples.is_complete().sum()
+    if complete < LEAST_SAMPLES and not experiment.search.warm_start:
+        return f"{complete} complete samples are too few for the search; {LEAST_SAMPLES} are needed"
+    if np.ptp(samples.treatment) == 0:
         return "every user so far has the same treatment, so no instrument is known to work"
     if active.sum() < 2:
         return "fewer than two instruments are not paused, so there is nothing to choose"
     return ""
+
+
+def _fit(experiment: Experiment, samples: Samples, features: Features) -> Nuisance:
+    basis = features.basis
+    tally = Tally.of(samples, lambda rows: basis(samples.covariates[rows]), basis.width)
+    varies = effect_varies(experiment.estimator, experiment.effect_modifiers)
+    return Nuisance.fit(
+        samples, tally, lambda rows: features(samples.covariates[rows]), features, varies=varies
+    )
+
+
+def _user_count(features: Features, instruments: int) -> int:
+    """To judge a policy on. Without covariates, users differ only in their past and eligibility."""
+    return 100 if features.basis.width == 1 else int(np.clip(20_000 // instruments, 200, 1000))
+
+
+def _criterion(problem: Problem, users: Array, x: Array, rng: np.random.Generator) -> Criterion:
+    experiment, nuisance = problem.experiment, problem.nuisance
+    return Criterion(
+        uptakes=nuisance.uptake.draws(x, _DRAWS, rng),
+        variance=(nuisance.noise_level or 1.0) * nuisance.tables(x)[1],
+        past=problem.history.probabilities(users),
+        enrolled=len(problem.enrolled),
+        remaining=experiment.budget - len(problem.enrolled),
+        varies=effect_varies(experiment.estimator, experiment.effect_modifiers),
+        treatments=None if problem.population is None else problem.population[1],
+    )
+
+
+def _is_worth_searching(problem: Problem, limits: Limits, later: float) -> bool:
+    experiment, settings = problem.experiment, problem.experiment.search
+    # The search refits on outcomes, and knows no costs.
+    if settings.steps == 0 or problem.nuisance.noise_level is None or limits.bind:
+        return False
+    is_closed_form = experiment.estimator == "2sls" and experiment.target == "effect"
+    is_default = settings.warm_start and settings.steps is None
+    # The closed form is then the optimum but for its exploration, which later batches need.
+    return not (is_closed_form and is_default and later > 0)
+
+
+def _searched(
+    problem: Problem, start: Policy, errors: Callable[[Policy], Array], rng: np.random.Generator
+) -> tuple[Policy, str]:
+    """The search's result or its start, and which of them it is."""
+    from .search.descent import search  # Loads torch.
+
+    found = search(problem, start, rng)
+    if not problem.experiment.search.warm_start:
+        return found, "the search"
+    if not found.is_finite():
+        return start, "the warm start, as the search's result was not finite"
+    if np.mean(errors(found) < errors(start)) >= _SEARCH_MUST_WIN:
+        return found, "the search"
+    return start, "the warm start"
 
 
 def _population(experiment: Experiment, samples: Samples) -> tuple[Covariates, Array] | None:

@@ -1,8 +1,8 @@
-"""A first policy from the large-sample optimum, for the search to start from.
+"""The closed-form design: the large-sample optimum, with exploration where uptake is uncertain.
 
 With known uptake and noise, the best policy gives each user one of two instruments: those with the
-highest and the lowest (p - c) / sd. Here each of the two choices is softened by how uncertain p
-still is, and more so while later batches remain to profit from what is learned.
+highest and the lowest merit (p - c) / sd. Here each of these two roles goes to an instrument with
+its chance of being the best for it, under a narrowed posterior: Thompson sampling, tempered.
 """
 
 from __future__ import annotations
@@ -13,18 +13,33 @@ from .._models.basis import Basis
 from .._models.information import best_policy, centre, weighted_sum
 from .._models.nuisance import Nuisance
 from .._models.policy import Policy
-from .._models.samples import Array
+from .._models.samples import Array, spaced
+from .limits import Limits
+from .thompson import offsets
 
-# In posterior standard deviations: for the last batch, and added while many batches remain.
-_TEMPERATURE, _EXPLORATION = 0.08, 0.12
+# The posterior is narrowed to this share of its standard deviation for the last batch, and to the
+# sum while most users come after the next. At half that sum the worst runs lock onto a wrong nudge,
+# and at twice it exploring costs a tenth of the information.
+_NARROWING, _EXPLORATION = 0.08, 0.3
+# Of the gap between the roles. Nudges this close share a role however long the experiment runs, so
+# that the checks can compare them. It costs at most about twice this share of the information.
+_TIE = 0.02
 # On the logit scale: neither role gets under 18% of the users, whatever the noise model says.
 _MOST_GATE = 1.5
+# A softmax at this many standard deviations is closest to the chances of normal draws.
+_TEMPERATURE = 0.8
+# The chances are matched, and the limits met, on this many users.
+_USERS = 200
 
 
 def warm_start(
-    nuisance: Nuisance, basis: Basis, x: Array, active: Array, later: float, floor: float
+    nuisance: Nuisance, basis: Basis, x: Array, allowed: Array, later: float, limits: Limits
 ) -> Policy:
-    """`later` is the share of the remaining users who come after the next batch."""
+    """`later` is the share of the remaining users who come after the next batch.
+
+    `x` are the features of some users, and `allowed` their (users or 1, K) instruments.
+    """
+    active = np.asarray(allowed.any(axis=0))
     uptake, variance = np.broadcast_arrays(*nuisance.tables(x))
     choices = uptake[:, active], variance[:, active]
     best = best_policy(*choices)
@@ -32,17 +47,27 @@ def warm_start(
     # Noise that is common to all of a user's instruments has no bearing on the choice.
     deviation = np.sqrt(variance / weighted_sum(best, choices[1])[:, None])
     merit = (uptake - middle) / deviation
-    posterior_sd = nuisance.uptake.uncertainty(x) / deviation.mean(axis=0)
-    temperature = (_TEMPERATURE + _EXPLORATION * later) * np.median(posterior_sd[active])
 
+    posterior_sd = nuisance.uptake.uncertainty(x) / deviation.mean(axis=0)
+    gap = np.ptp(merit[:, active], axis=1).mean()
+    spread = np.hypot((_NARROWING + _EXPLORATION * later**2) * posterior_sd, _TIE * gap)
+    temperature = _TEMPERATURE * np.median(spread[active])
     raising = (best * (choices[0] > middle)).sum(axis=1)
     raising = np.where(best.max(axis=1) < 1, raising, 0.5).clip(1e-3, 1 - 1e-3)
     gate = np.log(raising / (1 - raising)).clip(-_MOST_GATE, _MOST_GATE)
-    outputs = np.column_stack([merit / temperature, -merit / temperature, gate])
 
     columns = nuisance.uptake.columns
-    inputs = x[: len(outputs), columns]
+    inputs = x[: len(merit), columns]
     gram = inputs.T @ inputs + 1e-6 * len(inputs) * np.eye(len(columns))
-    direct = np.zeros((basis.width, outputs.shape[1]))
-    direct[columns] = np.linalg.solve(gram, inputs.T @ outputs)
-    return Policy.linear(basis, direct, floor)
+    wanted = np.column_stack([merit / temperature, -merit / temperature, gate])
+    direct = np.zeros((basis.width, wanted.shape[1]))
+    direct[columns] = np.linalg.solve(gram, inputs.T @ wanted)
+
+    users = spaced(len(x), _USERS)
+    outputs = (inputs if len(inputs) == 1 else inputs[users]) @ direct[columns]
+    tables = [table if len(table) == 1 else table[users] for table in (allowed, uptake, variance)]
+    # What is worth exploring depends on the prices, and the prices on what is explored.
+    rough = limits.shift(outputs, *tables)
+    exploration = offsets(outputs + rough, spread / temperature, active)
+    direct[0] += exploration + limits.shift(outputs + exploration, *tables)
+    return limits.policy(basis, direct)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._columns import by_prefix
@@ -30,8 +30,10 @@ class Roles:
     probabilities: Mapping[Any, str] | str | None = None
     cluster: str | None = None
     order: str | None = None
+    control: str | None = None
+    features: Mapping[str, Sequence[float]] = field(default_factory=dict)
     estimator: str | None = None
-    """That of an export."""
+    """This and the features are those of an export."""
     is_export: bool = False
     user: str | None = None
     """The column of the users' ids, if there is one."""
@@ -96,6 +98,9 @@ class Roles:
             kinds = {key(name): kind for name, kind in settings["covariates"].items()}
             modifiers = {key(name) for name in settings["effect_modifiers"]}
             estimator = str(settings["estimator"])
+            features = {
+                name: list(map(float, row)) for name, row in settings.get("features", {}).items()
+            }
         except (ValueError, TypeError, KeyError, AttributeError):
             raise InputError(
                 f"the column {SETTINGS} of {place} holds {shown(text)}: export again, or delete it"
@@ -108,5 +113,7 @@ class Roles:
             effect_modifiers=self.effect_modifiers
             or [n for n in covariates if key(n) in modifiers],
             categorical=[*self.categorical, *categories],
+            control=self.control or settings.get("control"),
+            features=features,
             estimator=estimator,
         )

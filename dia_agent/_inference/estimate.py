@@ -96,6 +96,9 @@ class Diagnostics:
     gain: float = math.nan
     """How many users of a uniform split one user here was worth."""
     users_saved: float = math.nan
+    gain_over_fixed: float = math.nan
+    """The same against giving half of the users the control and pooling the nudges."""
+    users_saved_over_fixed: float = math.nan
     balance_p: float = math.nan
     outcome_drift_p: float = math.nan
     reference: str | None = None

@@ -97,7 +97,9 @@ def _unchecked(
     among = advice.EVERYBODY if is_average else advice.MOVED
     result = replace(result, method=scores.method, among=among, notes=scores.notes)
     result = effects.with_effect(result, samples, scores)
-    reference = lowest_uptake(units, scores.treatment)
+    reference = samples.nudges.control
+    if reference is None:
+        reference = lowest_uptake(units, scores.treatment)
     contrasts = to_first
     if reference:
         contrasts = Contrasts.of(units, scores.outcome, scores.treatment, reference)
@@ -204,8 +206,13 @@ def _wald(pooled: Textbook | None, count: int, level: float) -> Effect:
 
 
 def _with_gain(result: Estimate, scores: Scores) -> Estimate:
-    saved = result.n * (scores.gain - 1)
-    diagnostics = replace(result.diagnostics, gain=scores.gain, users_saved=saved)
+    diagnostics = replace(
+        result.diagnostics,
+        gain=scores.gain,
+        users_saved=result.n * (scores.gain - 1),
+        gain_over_fixed=scores.gain_over_fixed,
+        users_saved_over_fixed=result.n * (scores.gain_over_fixed - 1),
+    )
     return replace(result, diagnostics=diagnostics)
 
 

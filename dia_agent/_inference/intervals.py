@@ -28,7 +28,6 @@ _MIXTURE_VARIANCE = 50.0
 
 class Score(NamedTuple):
     weight: Array
-    """In units of the treatment."""
     outcome: Array
     treatment: Array
     extra_variance: float = 0.0
@@ -39,6 +38,8 @@ class Score(NamedTuple):
     """A factor on the sums of squares."""
     pairs: tuple[float, float] = (0.0, 0.0)
     """The outcome and the treatment of one more term, which enters only the sums of squares."""
+    unit: Array | None = None
+    """What turns a weight into units of the treatment, as known at each row. None for 1."""
 
     def root(self) -> float:
         slope = float(self.weight @ self.treatment)
@@ -51,6 +52,7 @@ class Score(NamedTuple):
             treatment=self.treatment[rows],
             cluster=None if self.cluster is None else self.cluster[rows],
             pairs=(0.0, 0.0),
+            unit=None if self.unit is None else self.unit[rows],
         )
 
     def terms(self, effect: float) -> tuple[Array, Array]:
@@ -80,6 +82,8 @@ class Score(NamedTuple):
             for values in (self.weight**2, self.treatment**2, 1.0 * (self.weight != 0))
         )
         clocks = weights * ends / np.where(treatments > 0, treatments, math.inf)
+        if self.unit is not None:
+            clocks *= self.unit[ends - 1] ** 2
         return [
             Totals.of(sums, origin, self.extra_variance / end, self.inflation, clock)
             if rows >= LEAST_ROWS

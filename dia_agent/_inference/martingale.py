@@ -14,23 +14,26 @@ probabilities and with the noise. So h is scaled by T(x) / I(x), to weigh them b
 - When the effect is declared to vary, T is 1, and the modelled variation of the effect is taken out
   of Y~. The bias is then the product of the errors in two models: the score is doubly robust.
 
-Each time keeps a weight of its own, since a better policy tells more.
+Each time keeps a weight of its own, since a better policy tells more. But h is divided by the
+widest gap as it was then estimated, whose errors would only make the times' weights uneven.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from .._models.information import LEAST_SHARE, at, centre, information, weighted_sum
-from .._models.nuisance import Features, Nuisance, fitting_rows
-from .._models.samples import Array, Covariates, Samples, chunks
+from .._models.nuisance import Features, Nuisance
+from .._models.samples import Array, Covariates, Samples, chunks, spaced
+from .._models.tally import FIRST_STRETCH, Tally, by_arm, stretch_ends
+from .._models.uptake import Uptake
 from .intervals import Score
 
 # These first users get no weight, since no model has been fitted before them.
-FIRST_FIT = 12
+FIRST_FIT = FIRST_STRETCH
 # The recent level is the mean of this many users. It follows drift, for 0.5% of the variance.
 _TRAIL = 200
 # The recent I / T is that of this many users: few, so that a better policy soon counts in full.
@@ -43,8 +46,10 @@ _COMMON = 0.05
 # and there is this much first-stage strength for it: four times the rule of thumb for one column.
 _STRENGTH_A_COLUMN = 40
 _MOST_JOINT = 12
-# Models are refitted many times, and past this many rows they hardly change.
-_FITTING_ROWS = 16_384
+# Mean uptakes are refreshed after every stretch. All else is slow to fit and slow to change, and is
+# refitted once the sample has grown by this factor: the first up to that many rows, then the
+# second.
+_REFIT_GROWTH, _MANY_ROWS, _LATER_REFIT_GROWTH = 1.3, 8_000, 2.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,8 @@ class Martingale:
     """A~"""
     variance: Array
     """v at each row's own instrument."""
+    unit: Array
+    """The widest gap, by which each weight was divided."""
     features: Features
     x: Array
     pilots: Array
@@ -75,15 +82,31 @@ class Martingale:
         x = np.empty((count, len(features.groups)), order="F")
         for rows in chunks(0, count, x.shape[1]):
             x[rows] = features(samples.covariates[rows])
-        columns = np.zeros((5, count))
-        pilots, lengths = [np.zeros(x.shape[1])], [FIRST_FIT]
-        for start, stop in _blocks(count):
-            past = fitting_rows(samples.instrument[:start], _FITTING_ROWS)
-            nuisance = Nuisance.fit(samples.take(past), x[past], features, varies=varies)
+        ends = stretch_ends(count)
+        tally = Tally.of(
+            samples, lambda rows: x[rows, : features.basis.width], features.basis.width
+        )
+        columns, unit = np.zeros((5, count)), np.zeros(count)
+        exposure = np.zeros(tally.basis.shape[1:])
+        pilots, refit_at = [np.zeros(x.shape[1])], 0.0
+        for stretches, (start, stop) in enumerate(pairwise(ends), 1):
+            past = tally.head(stretches)
+            if start >= refit_at:
+                earlier = samples.take(slice(start))
+                nuisance = Nuisance.fit(earlier, past, x.__getitem__, features, varies=varies)
+                refit_at = start * (_REFIT_GROWTH if start < _MANY_ROWS else _LATER_REFIT_GROWTH)
+            else:
+                nuisance = nuisance.refreshed(past, samples)
             pilots.append(nuisance.effect)
-            lengths.append(stop - start)
+            direction = _direction(nuisance.uptake, exposure, past, samples)
             for rows in chunks(start, stop, width):
-                columns[:, rows] = _terms(samples, x, rows, nuisance, varies)
+                columns[:, rows] = _terms(samples, x, rows, nuisance, direction, varies)
+            rows = slice(start, stop)
+            unit[rows] = nuisance.uptake.widest_gap(x[spaced(start, 200)])
+            columns[0, rows] /= unit[rows]
+            if _has_one_contrast(samples):
+                weighted = columns[0, rows, None] * x[rows, : features.basis.width]
+                exposure += by_arm(samples.instrument[rows], weighted, width)
         weight, residual, treatment, variance, capped = columns
         unmoved = float(capped[count // 2 :].mean())
         return cls(
@@ -91,10 +114,11 @@ class Martingale:
             residual=residual,
             treatment=treatment,
             variance=variance,
+            unit=unit,
             features=features,
             x=x,
             pilots=np.array(pilots),
-            lengths=np.array(lengths),
+            lengths=np.diff(ends, prepend=0),
             latest=nuisance,
             varies=varies,
             unmoved=unmoved,
@@ -155,7 +179,8 @@ class Martingale:
             direction = m @ inverse[:, j] / inverse[j, j]
             treatment = direction * self.treatment
             scores.append(Score(self.weight * direction, residual + value * treatment, treatment))
-        return columns, [scores[0]._replace(extra_variance=average.extra_variance), *scores[1:]]
+        joint = scores[0]._replace(extra_variance=average.extra_variance, unit=self.unit)
+        return columns, [joint, *scores[1:]]
 
     def outcome(self) -> Array:
         """Y~: the outcome less a prediction that ignores the instrument."""
@@ -170,20 +195,29 @@ class Martingale:
 
     def _score(self, rows: Array | slice, mean: Array) -> Score:
         pilot, treatment = np.repeat(self.pilots @ mean, self.lengths)[rows], self.treatment[rows]
-        return Score(self.weight[rows], self.residual[rows] + pilot * treatment, treatment)
+        outcome = self.residual[rows] + pilot * treatment
+        return Score(self.weight[rows], outcome, treatment, unit=self.unit[rows])
 
 
-def _blocks(count: int) -> Iterator[tuple[int, int]]:
-    """Where the models are refitted. The starts do not depend on `count`, so looks agree."""
-    start = FIRST_FIT
-    while start < count:
-        stop = int(start * (1.5 if start < 200 else 1.25 if start < 8_000 else 2))
-        yield start, min(stop, count)
-        start = stop
+def _has_one_contrast(samples: Samples) -> bool:
+    """Whether the main contrast is known from the start, so that only its sign is in doubt."""
+    return samples.nudges.control is not None or len(samples.instruments) == 2
+
+
+def _direction(uptake: Uptake, exposure: Array, past: Tally, samples: Samples) -> Uptake:
+    """The uptake that the weights follow. `exposure` sums weight * basis over the earlier rows.
+
+    The score's sign does not matter, as long as it stays. So a known contrast need not wait for its
+    sign to be learned, and with a single nudge the weights are those of a fixed split.
+    """
+    if not _has_one_contrast(samples):
+        return uptake
+    shares = past.basis[:, :, 0].sum(axis=0) / past.basis[:, :, 0].sum()
+    return uptake.along(exposure - np.outer(shares, exposure.sum(axis=0)))
 
 
 def _terms(
-    samples: Samples, x: Array, rows: slice, nuisance: Nuisance, varies: bool
+    samples: Samples, x: Array, rows: slice, nuisance: Nuisance, direction: Uptake, varies: bool
 ) -> list[Array]:
     """Weight, residual, centred treatment, v and whether the weight was capped, for these rows."""
     assert samples.probabilities is not None
@@ -196,6 +230,10 @@ def _terms(
     uptake, variance = nuisance.tables(x)
     middle = centre(chances, uptake, variance)
     own_variance = at(variance, instrument)
+    treatment_less_mean = treatment - middle
+    if direction is not nuisance.uptake:
+        uptake = direction.mean(x)
+        middle = centre(chances, uptake, variance)
     weight = (at(uptake, instrument) - middle) / own_variance
     weight[at(chances, instrument) == 1] = 0  # Rounding must not lend a sure choice any weight.
 
@@ -209,7 +247,7 @@ def _terms(
     residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment - x @ nuisance.baseline
     residual -= residual[0]
     residual -= _trailing_mean(residual, _TRAIL)
-    columns = weight * factor, residual, treatment - middle, own_variance, capped
+    columns = weight * factor, residual, treatment_less_mean, own_variance, capped
     return [column[lead:] for column in columns]
 
 

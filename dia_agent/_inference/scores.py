@@ -42,6 +42,7 @@ class Scores:
     plain_error: bool = False
     """Whether `std_error` is the textbook's, without the score's inflation."""
     gain: float = math.nan
+    gain_over_fixed: float = math.nan
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -72,6 +73,7 @@ def martingale_scores(
         treatment=fit.treatment,
         rate=_rate(enrolled, fit, scores[0], serving),
         gain=_gain(samples, fit),
+        gain_over_fixed=_gain_over_fixed(samples, fit),
         warnings=(advice.UNMOVED.format(share=fit.unmoved),) if is_doubtful else (),
     )
 
@@ -136,3 +138,19 @@ def _gain(samples: Samples, fit: Martingale) -> float:
         return float(sum(typical(period, varies=fit.varies).sum() for period in periods))
 
     return total(chances) / (total(uniform) or math.nan)
+
+
+def _gain_over_fixed(samples: Samples, fit: Martingale) -> float:
+    """The information that the score really had, over that of the fixed split with a control.
+
+    That split gives half of the users the control and the rest any nudge, and pools the nudges.
+    """
+    control = samples.nudges.control
+    if control is None:
+        return math.nan
+    uptake, variance = fit.latest.tables(fit.x[spaced(len(samples), _sample_size(samples))])
+    uptake, variance = uptake.mean(axis=0), variance.mean(axis=0)
+    lift = np.delete(uptake, control).mean() - uptake[control]
+    fixed = lift**2 / (2 * (np.delete(variance, control).mean() + variance[control]))
+    own = (fit.weight @ fit.treatment) ** 2 / (fit.weight**2 @ fit.variance)
+    return float(own / (len(samples) * fixed or math.nan))

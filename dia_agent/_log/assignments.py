@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from hashlib import blake2b
 from itertools import repeat
@@ -12,6 +12,7 @@ import numpy as np
 from pydantic_core import to_json
 from sqlalchemy import bindparam, select
 
+from .._costs import Purse
 from .._errors import InputError
 from .._experiment import Experiment
 from .._models.information import at
@@ -52,7 +53,7 @@ _INSERT = insert(ASSIGNMENTS, *_DRAW, "assigned_at", "closes_at")
 async def assign(
     log: Log, tx: Transaction, state: State, requests: Sequence[Request]
 ) -> tuple[list[Assignment | InputError], list[str]]:
-    """The answer to each request, and the ids of the users whom this enrolled."""
+    """The answer to each request, and the users whom this enrolled, if any events are held."""
     units = [request.unit_id for request in requests]
     rows = await tx.rows(_BY_USER, experiment=state.id, units=units)
     answers = {given.unit_id: given for given in await _recalled(log, tx, rows)}
@@ -63,10 +64,11 @@ async def assign(
         for request in requests:
             if request.unit_id not in answers and request.ineligible | paused != everything:
                 new.setdefault(request.unit_id, request)
-    if new:
-        enrolled = await _enrol(log, tx, state, list(new.values()))
-        answers.update(zip(new, enrolled, strict=True))
+    enrolled = await _enrol_within_budget(log, tx, state, list(new.values())) if new else []
+    answers.update((given.unit_id, given) for given in enrolled)
     why = "all of its eligible instruments are paused"
+    if log.experiment.cost_budget is not None:
+        why += ", or cost more than is left of the cost budget"
     if state.phase != "running":
         why = f"the experiment is {state.phase}"
     fallback = state.fallback or log.experiment.fallback
@@ -74,7 +76,7 @@ async def assign(
         answers.get(request.unit_id) or not_enrolled(log.experiment, request, fallback, why)
         for request in requests
     ]
-    return in_order, list(new)
+    return in_order, [given.unit_id for given in enrolled] if state.held else []
 
 
 def not_enrolled(
@@ -96,6 +98,29 @@ async def assigned_after(
     """The next assignments in order of arrival, and the sequence number that they reach."""
     rows = await tx.rows(_IN_ORDER, experiment=state.id, after=seq, most=most)
     return await _recalled(log, tx, rows), rows[-1].seq if rows else state.last_seq
+
+
+async def _enrol_within_budget(
+    log: Log, tx: Transaction, state: State, requests: list[Request]
+) -> list[Assignment]:
+    """The experiment's lock is held, so no other process spends meanwhile."""
+    experiment = log.experiment
+    if not experiment.costs:
+        return await _enrol(log, tx, state, requests)
+    purse, enrolled = Purse(experiment, state.spent), []
+    everything, paused = (1 << len(experiment.instruments)) - 1, to_bits(state.paused)
+    while requests:
+        count, too_dear = purse.offer(len(requests))
+        some, requests = requests[:count], requests[count:]
+        if too_dear:
+            some = [one._replace(ineligible=one.ineligible | too_dear) for one in some]
+            some = [one for one in some if one.ineligible | paused != everything]
+        given = await _enrol(log, tx, state, some) if some else []
+        counts = Counter(one.instrument for one in given)
+        purse.pay(counts[name] for name in experiment.instruments)
+        enrolled += given
+    state.spent = str(purse.spent)
+    return enrolled
 
 
 async def _enrol(

@@ -21,7 +21,10 @@ from .tables import DEFINITIONS, EXPERIMENTS
 AMENDABLE = (
     "budget",
     "batch_size",
+    "control",
+    "cost_budget",
     "fallback",
+    "features",
     "hold_period",
     "population",
     "reoptimize_interval",
@@ -44,7 +47,7 @@ _AMEND = Statement(
 
 
 def _insert_unless_present(dialect: Any) -> Any:
-    values = by_name("name", "salt", "default_treatment", "default_outcome")
+    values = by_name("name", "salt", "default_treatment", "default_outcome", "treatment_window")
     return (
         dialect.insert(EXPERIMENTS)
         .values(**values, attempted_at=Now())
@@ -92,6 +95,7 @@ async def _create(tx: Transaction, experiment: Experiment, given: dict[str, Any]
         salt=salt[:32],
         default_treatment=experiment.default_treatment,
         default_outcome=experiment.default_outcome,
+        treatment_window=experiment.treatment_window,
     )
     if created is None:  # Another process came first.
         return
@@ -136,4 +140,5 @@ def _difference(stored: Any, given: Any) -> str:
             start = next(index for index, (one, other) in pairs if one != other)
             old, new = shown(stored[start:]), shown(given[start:])
             return f"from entry {start + 1}, stored {old}, given {new}"
-    return f"stored {stored!r}, given {given!r}"
+    old, new = (shown(one) if len(repr(one)) > 1000 else repr(one) for one in (stored, given))
+    return f"stored {old}, given {new}"

@@ -86,6 +86,7 @@ async def erase(log: Log, unit_id: object) -> bool:
         rejects = await tx.rows(_ERASE_REJECTS, experiment=state.id, unit=unit, quoted=quoted)
         state.erased += len(users)
         state.completed -= sum(None not in (user.treatment, user.outcome) for user in users)
+        state.treated -= sum(user.treatment is not None for user in users)
         state.held -= sum(event.status == "held" for event in events)
         return bool(users or events or rejects)
 

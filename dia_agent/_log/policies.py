@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 from sqlalchemy import bindparam, func, select
 
-from .._design.redesign import Proposal, first_policy
+from .._design.proposal import Proposal, first_policy
 from .._errors import InputError, shown
 from .._experiment import Experiment
 from .._models.policy import Policy

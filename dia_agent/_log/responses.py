@@ -41,6 +41,7 @@ class Response:
             return "refused"
         was_whole = self.is_whole
         if event.treatment is not None:
+            state.treated += self.treatment is None
             self.treatment, self.treatment_at = _folded(
                 experiment.treatment_rule,
                 self.treatment,

@@ -15,6 +15,7 @@ from sqlalchemy import bindparam, select
 from .._experiment import Experiment
 from .._health import Health
 from .._models.history import History, Regime
+from .._models.nudges import Nudges
 from .._models.samples import Array, Covariates, Samples
 from .drivers import Row, Transaction
 from .health import read_health
@@ -41,7 +42,7 @@ _NEEDED = (
 class Snapshot:
     state: State
     enrolled: Samples
-    """While a user's window is open, their treatment and outcome are NaN."""
+    """A treatment or an outcome is NaN while its window is open."""
     history: History
     serving: Regime
     health: Health
@@ -53,7 +54,8 @@ async def snapshot(
 ) -> Snapshot:
     """All users enrolled so far. `extra` names further columns to read as they are."""
     experiment, state = log.experiment, await log.state()
-    statement = _reading(tuple(dict.fromkeys((*_NEEDED, *extra))))
+    times = () if experiment.treatment_window is None else ("assigned_at",)
+    statement = _reading(tuple(dict.fromkeys((*_NEEDED, *times, *extra))))
 
     async def piece(start: int, tx: Transaction, _: State) -> Row:
         stop = min(start + _ROWS_A_READ, state.last_seq)
@@ -97,6 +99,7 @@ async def snapshot(
         outcome=columns["outcome"],
         covariates=history.covariates,
         probabilities=history.probabilities,
+        nudges=Nudges.of(experiment.instruments, experiment.control, experiment.features),
     )
     serving = await regime(state.policy_version, state.paused)
     health = await log.read(partial(read_health, experiment))
@@ -136,8 +139,13 @@ def _covariates(experiment: Experiment, texts: Sequence[str]) -> Covariates:
 def _final_values(experiment: Experiment, name: str, read: Row, now: float) -> Array:
     """The treatments or the outcomes: NaN while a window is open, and then with the default."""
     values = np.array(getattr(read, name), float)
-    if experiment.outcome_window is not None:
-        default = getattr(experiment, f"default_{name}")
-        values[np.isnan(values)] = np.nan if default is None else default
-        values[np.array(read.closes_at, float) > now] = np.nan
+    if name == "treatment" and experiment.treatment_window is not None:
+        closes_at = np.array(read.assigned_at, float) + experiment.treatment_window
+    elif experiment.outcome_window is not None:
+        closes_at = np.array(read.closes_at, float)
+    else:
+        return values
+    default = getattr(experiment, f"default_{name}")
+    values[np.isnan(values)] = np.nan if default is None else default
+    values[closes_at > now] = np.nan
     return values

@@ -30,7 +30,7 @@ class State:
     policy_version: int
     pinned: int
     attempted: int
-    """The progress (complete samples) at the latest re-optimization."""
+    """The users whose treatment was known at the latest re-optimization."""
     attempted_at: float
     worker_error: str | None
     last_seq: int
@@ -39,6 +39,10 @@ class State:
     erased: int
     completed: int
     """Users with both a treatment and an outcome, whatever their window."""
+    treated: int
+    """Users with a treatment, of whatever value."""
+    spent: str
+    """An exact decimal."""
     stored: int
     held: int
     duplicate: int

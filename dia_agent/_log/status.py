@@ -30,6 +30,8 @@ async def read_status(log: Log) -> Status:
             events={name: getattr(state, name) for name in EVENT_COUNTERS},
             worker_error=state.worker_error,
             target_precision=experiment.target_precision,
+            spent=float(state.spent) if experiment.costs else None,
+            cost_budget=experiment.cost_budget,
             health=await read_health(experiment, tx, state),
         )
 

@@ -63,7 +63,8 @@ EXPERIMENTS = Table(
     Column("id", Integer, primary_key=True),
     _required("name"),
     _required("salt"),
-    # The views need the defaults, and cannot read them from the definition on both databases.
+    # The views need the defaults and the treatment's window, and cannot read them from the
+    # definition on both databases.
     Column("default_treatment", Double),
     Column("default_outcome", Double),
     _required("phase", default="running"),
@@ -75,6 +76,9 @@ EXPERIMENTS = Table(
     Column("worker_error", Text),
     *map(_counter, ("last_seq", "last_event", "last_reject", "erased", "completed", "attempted")),
     *map(_counter, ("stored", "held", "duplicate", "conflict", "late", "unknown", "refused")),
+    _added("0002", Column("treatment_window", Double)),
+    _added("0002", _counter("treated")),
+    _added("0002", _required("spent", default="0")),
     UniqueConstraint("name", name="dia__experiments_name"),
 )
 

@@ -1,4 +1,4 @@
-"""How many users are complete, which with a window depends on the clock."""
+"""How many users are complete or have a known treatment, by the clock if there is a window."""
 
 from __future__ import annotations
 
@@ -28,6 +28,43 @@ _CLOSED_WITHOUT_VALUE = Statement(
         | (bindparam("needs_outcome", type_=Boolean) & ASSIGNMENTS.c.outcome.is_(None)),
     )
 )
+_BY_ARRIVAL = select(ASSIGNMENTS.c.seq, ASSIGNMENTS.c.assigned_at).where(of_experiment(ASSIGNMENTS))
+_IS_OLD = ASSIGNMENTS.c.assigned_at <= bindparam("before")
+_LAST_OLD = Statement(_BY_ARRIVAL.where(_IS_OLD).order_by(ASSIGNMENTS.c.seq.desc()).limit(1))
+_FIRST_FROM = Statement(
+    _BY_ARRIVAL.where(ASSIGNMENTS.c.seq >= bindparam("arrival"))
+    .order_by(ASSIGNMENTS.c.seq)
+    .limit(1)
+)
+_OLD_WITH_VALUES = Statement(
+    _COUNT.where(
+        of_experiment(ASSIGNMENTS),
+        _IS_OLD,
+        ASSIGNMENTS.c.outcome.is_not(None),
+        bindparam("has_default", type_=Boolean) | ASSIGNMENTS.c.treatment.is_not(None),
+    )
+)
+
+
+async def known_treatments(experiment: Experiment, tx: Transaction, state: State) -> int:
+    """About the number of users whose treatment a redesign can use."""
+    if experiment.treatment_window is not None:
+        before = state.now - experiment.treatment_window
+        latest = await tx.first(_LAST_OLD, experiment=state.id, before=before)
+        return 0 if latest is None else int(latest.seq)
+    if experiment.outcome_window is not None:
+        return await closed_through(tx, state)
+    return max(state.treated, state.completed)  # A release before `treated` may be writing too.
+
+
+async def knows_treatments(
+    experiment: Experiment, tx: Transaction, state: State, count: int
+) -> bool:
+    """Whether `known_treatments` has reached the count, without passing over the open windows."""
+    if experiment.treatment_window is None:
+        return await known_treatments(experiment, tx, state) >= count
+    user = await tx.first(_FIRST_FROM, experiment=state.id, arrival=count)
+    return user is not None and user.assigned_at <= state.now - experiment.treatment_window
 
 
 async def progress(experiment: Experiment, tx: Transaction, state: State) -> int:
@@ -45,7 +82,15 @@ async def closed_through(tx: Transaction, state: State) -> int:
 
 async def count_complete(experiment: Experiment, tx: Transaction, state: State) -> int:
     if experiment.outcome_window is None:
-        return state.completed
+        if experiment.treatment_window is None:
+            return state.completed
+        old = await tx.one(
+            _OLD_WITH_VALUES,
+            experiment=state.id,
+            before=state.now - experiment.treatment_window,
+            has_default=experiment.default_treatment is not None,
+        )
+        return int(old.users)
     # Counted by those who are not: the open windows are few beside a long log.
     lacking: int = (await tx.one(_OPEN, experiment=state.id, now=state.now)).users
     if None in (experiment.default_treatment, experiment.default_outcome):

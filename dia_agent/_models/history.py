@@ -41,9 +41,11 @@ class History:
         rows = np.arange(*rows.indices(len(self.regime))) if isinstance(rows, slice) else rows
         regime = self.regime[rows]
         result = np.empty((len(rows), self.eligible_sets.shape[1]), order="F")
-        for index in np.unique(regime):
-            served = regime == index
-            result[served] = self.under(self.regimes[index], rows[served])
+        order = np.argsort(regime, kind="stable")
+        for served in (
+            np.split(order, np.flatnonzero(np.diff(regime[order])) + 1) if len(rows) else ()
+        ):
+            result[served] = self.under(self.regimes[regime[served[0]]], rows[served])
         return result
 
     def under(self, regime: Regime, rows: Array) -> Array:

@@ -35,6 +35,10 @@ class Noise:
     """With the level in it."""
 
     @classmethod
+    def even(cls, width: int, instruments: int) -> Noise:
+        return cls(np.zeros(width), 0.0, np.zeros(instruments))
+
+    @classmethod
     def fit(
         cls,
         basis: Array,
@@ -47,7 +51,7 @@ class Noise:
         """`lift` is p at each row's own instrument, less its mean over the instruments."""
         squares = residual**2
         if len(squares) < _LEAST_ROWS or not squares.any():
-            return cls(np.zeros(basis.shape[1]), 0.0, np.zeros(instruments))
+            return cls.even(basis.shape[1], instruments)
         squares /= squares.mean()
         centre, scale = lift.mean(), spread(lift)
         columns = np.column_stack([basis, (lift - centre) / scale])

@@ -6,19 +6,27 @@ narrow its interval.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .basis import Basis
 from .information import at, weighted_sum
 from .noise import Noise
-from .samples import Array, Covariates, Samples, spaced, spread
+from .samples import Array, Covariates, Samples, chunks, spaced, spread
 from .shrinkage import regress, shrunken_solve
+from .slopes import Slopes
+from .tally import Tally
 from .uptake import Uptake
 
 # Taking out a period's mean costs one row in this many, and follows any drift that is slower.
 _ROWS_A_PERIOD = 250
+# Small lifts need many rows to show how they vary with the covariates. The models of the outcome
+# hardly change past far fewer.
+_SLOPE_ROWS, _OUTCOME_ROWS = 100_000, 16_384
+# Without this many outcomes there is no model of them, and all instruments count as equally noisy.
+_LEAST_OUTCOMES = 12
 
 
 @dataclass(frozen=True)
@@ -65,17 +73,57 @@ class Nuisance:
     """Coefficients on the features; only the first is used unless the effect varies."""
     baseline: Array
     """Coefficients of outcome - effect * treatment, less its level at the time."""
+    noise_level: float | None
+    """The residual variance, in the outcome's units; None without outcomes."""
+    slopes: Slopes
 
     @classmethod
-    def fit(cls, samples: Samples, x: Array, features: Features, *, varies: bool) -> Nuisance:
-        """Fit to complete samples, whose features are `x`."""
+    def fit(
+        cls,
+        samples: Samples,
+        tally: Tally,
+        x_of: Callable[[Array], Array],
+        features: Features,
+        *,
+        varies: bool,
+    ) -> Nuisance:
+        """Every treatment must be known. `x_of` gives the features of some of the rows."""
+        instruments, groups = len(samples.instruments), features.groups
+        slopes = Slopes.none(instruments)
+        if features.basis.width > 1:
+            rows = fitting_rows(samples.instrument, _SLOPE_ROWS)
+            basis = x_of(rows)[:, : features.basis.width]
+            taken = samples.instrument[rows], samples.treatment[rows]
+            slopes = Slopes.fit(basis, groups, *taken, instruments)
+        nothing = np.zeros(len(groups))
+        without_outcomes = cls(
+            uptake=Uptake.fit(tally, slopes, samples.nudges),
+            noise=Noise.even(len(groups), instruments),
+            effect=nothing,
+            baseline=nothing,
+            noise_level=None,
+            slopes=slopes,
+        )
+        rows = np.flatnonzero(~np.isnan(samples.outcome))
+        if len(rows) < _LEAST_OUTCOMES:
+            return without_outcomes
+        rows = rows[fitting_rows(samples.instrument[rows], _OUTCOME_ROWS)]
+        return without_outcomes._with_outcomes(samples.take(rows), x_of(rows), groups, varies)
+
+    def refreshed(self, tally: Tally, samples: Samples) -> Nuisance:
+        """With each instrument's mean uptake brought up to date, which is quick."""
+        return replace(self, uptake=Uptake.fit(tally, self.slopes, samples.nudges))
+
+    def _with_outcomes(self, samples: Samples, x: Array, groups: Array, varies: bool) -> Nuisance:
         assert samples.probabilities is not None
         instrument, instruments = samples.instrument, len(samples.instruments)
-        groups, basis = features.groups, x[:, : features.basis.width]
-        uptake = Uptake.fit(basis, groups, instrument, samples.treatment, instruments)
-        table = uptake.mean(basis)
-        own = at(table, instrument)
-        lift = own - weighted_sum(samples.probabilities(slice(None)), table)
+        # Each row's own uptake, less the mean under its policy and less the plain mean.
+        lift, relative = np.empty((2, len(samples)))
+        for rows in chunks(0, len(samples), instruments):
+            table = self.uptake.mean(x[rows])
+            own = at(table, instrument[rows])
+            lift[rows] = own - weighted_sum(samples.probabilities(rows), table)
+            relative[rows] = own - table.mean(axis=1)
 
         gram = x.T @ x
         treatment, outcome = detrended(samples.treatment), detrended(samples.outcome)
@@ -87,9 +135,14 @@ class Nuisance:
 
         untreated = detrended(samples.outcome - (x @ effect) * samples.treatment)
         baseline = regress(x, gram, untreated, groups)
-        relative = own - table.mean(axis=1)
-        noise = Noise.fit(x, groups, relative, instrument, untreated - x @ baseline, instruments)
-        return cls(uptake, noise, effect, baseline)
+        residual = untreated - x @ baseline
+        return replace(
+            self,
+            noise=Noise.fit(x, groups, relative, instrument, residual, instruments),
+            effect=effect,
+            baseline=baseline,
+            noise_level=float(residual.var()) or 1.0,
+        )
 
     def tables(self, x: Array) -> tuple[Array, Array]:
         """Uptake and variance, each (n or 1, K)."""

@@ -7,6 +7,9 @@ instrument, its share then passes to the next best for the same role.
 
     pi = (1 - floor) * (gate * softmax(up) + (1 - gate) * softmax(down)) + floor * uniform
 
+With `caps`, no probability exceeds its own: what does not fit passes to the next best in the same
+role.
+
 The log keeps each policy and recomputes past probabilities from it, so this formula is part of the
 log's format.
 """
@@ -34,6 +37,8 @@ class Policy:
     output: Array
     """(units, 2K + 1)"""
     floor: float
+    caps: Array | None = None
+    """(K,) largest probabilities."""
 
     @classmethod
     def linear(cls, basis: Basis, direct: Array, floor: float) -> Policy:
@@ -64,24 +69,60 @@ class Policy:
         outputs = inputs @ self.direct
         if self.hidden.size:
             outputs += np.tanh(inputs @ self.hidden) @ self.output
-        logits = outputs[:, 0, :-1].reshape(len(inputs), 2, self.instruments)
-        logits = np.where(allowed[:, None, :], logits, -1e300)
-        heads = np.exp(logits - logits.max(axis=2, keepdims=True))
-        heads /= heads.sum(axis=2, keepdims=True)
-        gate = 0.5 + 0.5 * np.tanh(0.5 * outputs[:, 0, -1:])
-        even = self.floor / np.maximum(allowed.sum(axis=1, keepdims=True), 1)
-        mixed = (1 - self.floor) * (gate * heads[:, 0] + (1 - gate) * heads[:, 1]) + even
-        return np.broadcast_to(np.minimum(mixed, 1) * allowed, (covariates.count, self.instruments))
+        chances = mixed(outputs[:, 0], allowed, self.floor, self.caps)
+        return np.broadcast_to(chances, (covariates.count, self.instruments))
 
     def to_numbers(self) -> dict[str, Any]:
         weights = {name: getattr(self, name).tolist() for name in _WEIGHTS}
-        return {"basis": self.basis.to_numbers(), "floor": self.floor, **weights}
+        caps = {} if self.caps is None else {"caps": self.caps.tolist()}
+        return {"basis": self.basis.to_numbers(), "floor": self.floor, **weights, **caps}
 
     @classmethod
     def from_numbers(cls, numbers: dict[str, Any]) -> Policy:
         direct, hidden, output = (np.array(numbers[name], float) for name in _WEIGHTS)
         output = output.reshape(hidden.shape[1], direct.shape[1])
-        return cls(Basis.from_numbers(numbers["basis"]), direct, hidden, output, numbers["floor"])
+        return cls(
+            basis=Basis.from_numbers(numbers["basis"]),
+            direct=direct,
+            hidden=hidden,
+            output=output,
+            floor=numbers["floor"],
+            caps=np.array(numbers["caps"]) if "caps" in numbers else None,
+        )
+
+
+def mixed(outputs: Array, allowed: Array, floor: float, caps: Array | None) -> Array:
+    """The probabilities for (n or 1, 2K + 1) outputs, and (n or 1, K) allowed instruments."""
+    logits = outputs[:, :-1].reshape(len(outputs), 2, -1)
+    logits = np.where(allowed[:, None, :], logits, -1e300)
+    gate = 0.5 + 0.5 * np.tanh(0.5 * outputs[:, -1:])
+    even = floor / np.maximum(allowed.sum(axis=1, keepdims=True), 1)
+    if caps is None:
+        heads = np.exp(logits - logits.max(axis=2, keepdims=True))
+        heads /= heads.sum(axis=2, keepdims=True)
+        chances = (1 - floor) * (gate * heads[:, 0] + (1 - gate) * heads[:, 1]) + even
+        return np.asarray(np.minimum(chances, 1) * allowed)
+    even, caps = np.minimum(even, caps) * allowed, caps * allowed
+    rest = 1 - even.sum(axis=1, keepdims=True)
+    chances = even + _filled(logits[:, 0], rest * gate, caps - even)
+    chances = np.minimum(chances + _filled(logits[:, 1], rest * (1 - gate), caps - chances), caps)
+    # If the caps of all that a user may get sum to less than 1, they are exceeded in proportion.
+    total = chances.sum(axis=1, keepdims=True)
+    return np.asarray(chances / np.where((total > 0) & (total < 1 - 1e-9), total, 1))
+
+
+def _filled(logits: Array, mass: Array, room: Array) -> Array:
+    """`mass` shared out by a softmax, with none of the shares above its `room`."""
+    room = np.broadcast_to(room.clip(0), logits.shape)
+    is_full = room <= 0
+    while True:
+        open_logits = np.where(is_full, -1e300, logits)
+        shares = np.exp(open_logits - open_logits.max(axis=1, keepdims=True)) * ~is_full
+        left = (mass - (room * is_full).sum(axis=1, keepdims=True)).clip(0)
+        shares *= left / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+        if not (overflows := shares > room).any():
+            return np.where(is_full, room, shares)
+        is_full = is_full | overflows
 
 
 def draw(probabilities: Array, uniforms: Array) -> Array:

@@ -6,13 +6,14 @@ Shapes throughout the statistics: n rows, K instruments, d basis columns.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._values import Kinds
+from .nudges import Nudges
 
 Array = NDArray[Any]
 Rows = Array | slice
@@ -108,6 +109,7 @@ class Samples:
     covariates: Covariates
     probabilities: Callable[[Rows], Array] | None
     """Gives (rows, K) on demand, since all n rows at once may not fit in memory."""
+    nudges: Nudges = field(default_factory=Nudges)
     cluster: Array | None = None
     """Codes, in increasing order, of the groups of users who are not independent."""
     instrument_columns: Covariates | None = None
@@ -122,8 +124,9 @@ class Samples:
         known: Array = ~(np.isnan(self.treatment) | np.isnan(self.outcome))
         return known
 
-    def take(self, rows: Array) -> Samples:
+    def take(self, rows: Rows) -> Samples:
         source = self.probabilities
+        numbers = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
         columns = self.instrument_columns
         return replace(
             self,
@@ -131,7 +134,7 @@ class Samples:
             treatment=self.treatment[rows],
             outcome=self.outcome[rows],
             covariates=self.covariates[rows],
-            probabilities=None if source is None else lambda chosen: source(rows[chosen]),
+            probabilities=None if source is None else lambda chosen: source(numbers[chosen]),
             cluster=None if self.cluster is None else self.cluster[rows],
             instrument_columns=None if columns is None else columns[rows],
         )

@@ -56,6 +56,7 @@ def _render(status: Status, estimate: Estimate, data: Snapshot) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(number=number, span=span, count=lambda value: f"{value:,.0f}")
+    environment.filters["amount"] = lambda value: f"{value:,.10g}"
     environment.tests["finite"] = math.isfinite
     source = (files("dia_agent._report") / "report.html").read_text("utf-8")
     template = environment.from_string(source)

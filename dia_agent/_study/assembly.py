@@ -16,6 +16,7 @@ from .._files.export_format import PROBABILITY_PREFIX, SETTINGS
 from .._files.roles import Roles
 from .._frames import as_columns
 from .._models.information import at
+from .._models.nudges import Nudges
 from .._models.samples import Array, Categories, Rows, Samples, chunks
 from .instruments import read_instruments
 from .order import arranged, arrival_times
@@ -50,6 +51,7 @@ def read_study(data: Any, roles: Roles) -> Study:
         outcome=to_numbers(pick(data, roles.outcome, count), roles.outcome),
         covariates=to_covariates(data, kinds, count),
         probabilities=None,
+        nudges=_nudges(names, roles),
         cluster=None if roles.cluster is None else _clusters(data, roles.cluster, count),
         instrument_columns=columns,
     )
@@ -86,6 +88,13 @@ def _columns(data: Any, roles: Roles) -> tuple[Any, Roles, list[str]]:
     if SETTINGS in names:
         roles = roles.with_settings(np.asarray(data[SETTINGS], object), "the data")
     return data, roles, []
+
+
+def _nudges(instruments: tuple[str, ...], roles: Roles) -> Nudges:
+    if roles.control is not None and roles.control not in instruments:
+        raise InputError(f"control is {shown(roles.control)}: name one of {shown(instruments)}")
+    is_described = set(instruments) - {roles.control} <= set(roles.features)
+    return Nudges.of(instruments, roles.control, roles.features if is_described else {})
 
 
 def _clusters(data: Any, name: str, count: int) -> Array:

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .._design.redesign import Proposal, redesign
+from .._design.proposal import Proposal
 from .._estimator import StoredEstimator
 from .._experiment import Experiment
 from .._inference.estimate import Estimate
@@ -17,9 +17,12 @@ from .._log.snapshot import Snapshot, snapshot
 
 
 def reoptimize(url: str, experiment: Experiment) -> Proposal:
+    from .._design.redesign import redesign  # Loads scipy, which assigning does not need.
+
     data, salt = asyncio.run(_read(url, experiment))
     rng = np.random.default_rng([*salt, len(data.enrolled)])
-    return redesign(experiment, data.enrolled, data.history, data.serving, rng)
+    spent = float(data.state.spent)
+    return redesign(experiment, data.enrolled, data.history, data.serving, rng, spent)
 
 
 def estimate(url: str, experiment: Experiment, level: float) -> Estimate:

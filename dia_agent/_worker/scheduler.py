@@ -9,6 +9,7 @@ from contextlib import suppress
 from copy import copy
 from functools import partial
 
+from .._design.schedule import next_redesign
 from .._errors import DiaError, LogUnavailableError, WorkerError
 from .._log import leases, policies, windows
 from .._log.drivers import Transaction
@@ -43,9 +44,9 @@ class Scheduler:
             if self._latest and self._latest is not earlier:
                 # The run that this call waited for is the answer, if it saw the same data.
                 (seen, record), now = self._latest, await self._log.state()
-                if _data(seen) == _data(now) and not (
-                    now.pinned or self._log.experiment.outcome_window
-                ):
+                experiment = self._log.experiment
+                has_window = experiment.outcome_window or experiment.treatment_window
+                if _data(seen) == _data(now) and not (now.pinned or has_window):
                     return record
             try:
                 return await self._when_free()
@@ -89,10 +90,10 @@ class Scheduler:
         experiment = self._log.experiment
         if state.phase != "running" or state.pinned or state.enrolled >= experiment.budget:
             return False
-        new = await windows.progress(experiment, tx, state) - state.attempted
         interval = experiment.reoptimize_interval
         overdue = interval is not None and state.now - state.attempted_at >= interval
-        return new >= experiment.batch_size or (new > 0 and overdue)
+        wanted = state.attempted + 1 if overdue else next_redesign(experiment, state.attempted)
+        return await windows.knows_treatments(experiment, tx, state, wanted)
 
     async def _run(self, *, only_if_due: bool) -> PolicyRecord | None:
         """None if another worker holds the lease, or has just done the work."""
@@ -103,7 +104,7 @@ class Scheduler:
                 return None
             if await leases.acquire(tx, state, _ROLE, holder) is None:
                 return None
-            return copy(state), await windows.progress(log.experiment, tx, state)
+            return copy(state), await windows.known_treatments(log.experiment, tx, state)
 
         async def publish(tx: Transaction, state: State) -> PolicyRecord | None:
             if not await leases.renew(tx, state, _ROLE, holder):

@@ -5,7 +5,7 @@ import pytest
 
 from dia_agent import Agent, InputError
 
-from ..helpers import experiment
+from ..helpers import NAMES, experiment
 
 
 @pytest.mark.parametrize(
@@ -32,6 +32,18 @@ from ..helpers import experiment
         ({"default_treatment": 2}, "0 or 1"),
         ({"treatment_rule": "sum"}, "past 1"),
         ({"population": [{"treatment": 1}]}, "needs target"),
+        ({"control": "nothing"}, "control: 'nothing' is no instrument"),
+        ({"costs": {"sms": 1}}, "costs: 'sms' is no instrument"),
+        ({"costs": {"email": -1}}, "greater than or equal to 0"),
+        ({"cost_budget": 5}, "no instrument has a cost"),
+        ({"cost_budget": 5, "costs": dict.fromkeys(NAMES, 1)}, "an instrument that is free"),
+        ({"cost_budget": 5, "costs": {"email": 1}, "fallback": "email"}, "name a free one"),
+        ({"max_shares": {"email": 20}}, "less than or equal to 1"),
+        ({"max_shares": dict.fromkeys(NAMES, 0.3)}, "sum to 0.9"),
+        ({"max_shares": {"email": 0.2}, "search": {"warm_start": False}}, "leave warm_start on"),
+        ({"features": {"none": [1], "email": [2]}}, "0 numbers for 'banner'"),
+        ({"features": {name: [math.nan] for name in NAMES}}, "finite"),
+        ({"treatment_window": "2d", "outcome_window": "1d"}, "past the outcome_window"),
         ({"search": {"floor": 0}}, "floor"),
     ],
     ids=lambda value: str(value)[:30],

@@ -27,6 +27,8 @@ from .sampling import effective_policy, importance_sample, rejection_sample, sub
 _MOST_POOL, _LEAST_POOL = 8_000, 1_000
 # Rows times past policies times instruments: about a second of evaluating the mixture.
 _MOST_MIXTURE_ENTRIES = 1e8
+# Rows times instruments. Autodiff keeps some twenty tables of this size.
+_MOST_TABLE_ENTRIES = 1e6
 # (steps, subsamples a step), by whether the refit is in closed form and the start is warm.
 _EFFORT = {
     (True, True): (25, 64),
@@ -84,7 +86,8 @@ def _pool(problem: Problem, complete: Array, rng: np.random.Generator) -> Array:
     size = _MOST_POOL
     if problem.features.basis.width > 1:
         entries = len(problem.history.regimes) * len(problem.active)
-        size = int(np.clip(_MOST_MIXTURE_ENTRIES / entries, _LEAST_POOL, _MOST_POOL))
+        most = min(_MOST_MIXTURE_ENTRIES / entries, _MOST_TABLE_ENTRIES / len(problem.active))
+        size = int(np.clip(most, _LEAST_POOL, _MOST_POOL))
     return complete if len(complete) <= size else np.sort(rng.choice(complete, size, False))
 
 

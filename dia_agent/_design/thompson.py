@@ -1,0 +1,51 @@
+"""Each instrument's chance of being the best for a role, and logits that have those chances."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .._models.samples import Array
+
+# Points at which the distribution of the maximum is evaluated. It is smooth, so few are needed.
+_NODES = 24
+# Rarer chances are left to the plain softmax, whose order says who is next best.
+_LEAST_CHANCE = 1e-6
+# One round is exact without covariates.
+_ROUNDS = 6
+
+
+def chances_of_best(means: Array, spread: Array) -> Array:
+    """(users, K), for independent normals with (users, K) means and (K,) standard deviations."""
+    low, high = (means - 3 * spread).max(axis=1), (means + 3.5 * spread).max(axis=1)
+    chances = np.zeros(means.shape)
+    earlier = None
+    for node in np.linspace(low, high, _NODES):
+        below = np.log(special.ndtr((node[:, None] - means) / spread).clip(1e-12))
+        if earlier is not None:
+            # The chance that the maximum lies in this step, shared out by each one's hazard.
+            mass = np.exp(below.sum(axis=1)) - np.exp(earlier.sum(axis=1))
+            hazard = below - earlier
+            chances += hazard * (mass / (hazard.sum(axis=1) + 1e-300))[:, None]
+        earlier = below
+    chances /= chances.sum(axis=1, keepdims=True)
+    return chances
+
+
+def offsets(outputs: Array, spread: Array, active: Array) -> Array:
+    """(2K + 1,) to add to (users, 2K + 1) outputs, whose logits are uncertain by `spread`.
+
+    A softmax treats all instruments as equally uncertain. With the offsets, each has on average its
+    chance of being the best, so one that has been seen little is tried more.
+    """
+    result = np.zeros(outputs.shape[1])
+    for start in (0, len(active)):
+        role = start + np.flatnonzero(active)
+        wanted = chances_of_best(outputs[:, role], spread[active]).mean(axis=0)
+        for _ in range(_ROUNDS if len(outputs) > 1 else 1):
+            logits = outputs[:, role] + result[role]
+            logits -= np.logaddexp.reduce(logits, axis=1, keepdims=True)
+            current = np.logaddexp.reduce(logits, axis=0) - np.log(len(logits))
+            step = np.log(wanted.clip(_LEAST_CHANCE)) - current
+            result[role] += np.where(wanted > _LEAST_CHANCE, step, step.clip(max=0))
+    return result
