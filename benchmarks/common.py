@@ -49,7 +49,7 @@ class Runner:
         self, function: Callable[..., dict[str, Any]], *case: object, runs: int | None = None
     ) -> dict[str, np.ndarray]:
         runs = runs or self._arguments.runs
-        name = "-".join(map(str, (function.__name__, *case))).replace(" ", "_")
+        name = "-".join(map(str, (function.__name__, *case))).replace(" ", "_").replace("/", "_")
         path = self._arguments.out / f"{name}.jsonl"
         # Text after the last newline is a line that an interruption cut short.
         lines = path.read_text().split("\n")[:-1] if path.exists() else []

@@ -14,7 +14,7 @@ _LISTED_CAUSES = 3
 
 @dataclass(frozen=True)
 class Health:
-    """The first three are shares of all events but duplicates."""
+    """The first three are shares of all events but duplicates, and those since sent again."""
 
     refused: float = 0.0
     """Malformed, in conflict with an earlier one, or from before the user's assignment."""
@@ -79,7 +79,7 @@ def _warning(
         f"Of the events, {' and '.join(parts)}, and so do not count.",
         f"The commonest causes: {', '.join(commonest)}." if commonest else "",
         _defaulted(defaulted) if defaulted else "",
-        "The view dia_rejects has each reason: mend the sender, and send them again with `at`.",
+        "The view dia_rejects has each reason. Send them again, with their event_id and `at`.",
     ]
     return " ".join(filter(None, sentences))
 

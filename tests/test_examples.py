@@ -38,6 +38,14 @@ def test_the_dask_simulation(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_text_nudges(tmp_path):
+    alone, embedded = map(
+        float, re.findall(r"efficiency (.*)", example("text_nudges.py", tmp_path))
+    )
+    assert embedded > alone + 0.04
+
+
+@pytest.mark.slow
 async def test_the_fastapi_backend(broker, sqlite):
     port = free_port()
     command = [sys.executable, "-m", "uvicorn", "examples.fastapi_app:app", "--port", str(port)]

@@ -54,6 +54,13 @@ def redesign(
     )
 
     users = spaced(len(enrolled), _user_count(features, len(enrolled.instruments)))
+    allowed = np.broadcast_to(
+        history.eligible(users) & serving.active, (len(users), len(serving.active))
+    )
+    users = users[allowed.any(axis=1)]
+    if allowed.sum(axis=1).max() < 2:
+        reason = "users like those so far have fewer than two instruments left to choose from"
+        return Proposal(None, serve=False, reason=reason, samples=len(samples), attempted=False)
     x = features(enrolled.covariates[users])
     criterion = _criterion(problem, users, x, rng)
 

@@ -42,6 +42,10 @@ _PLAIN = {
 }
 
 
+def is_no_label(text: str | None) -> bool:
+    return text is None or text.casefold() in _NO_LABEL
+
+
 def _word(cell: str) -> str:
     word = tidy(cell).casefold().replace("\u2212", "-").removeprefix("'")
     is_in_brackets = (

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._values import label
-from .cells import Cells
+from .cells import Cells, is_no_label
 from .export_format import SETTINGS, unescaped
 from .roles import ARRIVAL, Roles
 from .table import Table
@@ -59,7 +59,8 @@ def read_columns(file: DataFile, roles: Roles) -> tuple[dict[str, Any], Roles, l
     labels = exact if roles.is_export else cells.labels
     data: dict[str, Any] = {}
     if roles.user in columns:
-        data[roles.user] = exact(roles.user)
+        ids = exact(roles.user)
+        data[roles.user] = ids if roles.is_export else [None if is_no_label(i) else i for i in ids]
     if roles.cluster:
         data[roles.cluster] = labels(roles.cluster)
     for name in {roles.order or ARRIVAL} & set(columns):

@@ -103,7 +103,7 @@ class Martingale:
                 columns[:, rows] = _terms(samples, x, rows, nuisance, direction, varies)
             rows = slice(start, stop)
             unit[rows] = nuisance.uptake.widest_gap(x[spaced(start, 200)])
-            columns[0, rows] /= unit[rows]
+            columns[0, rows] = _ratio(columns[0, rows], unit[rows])
             if _has_one_contrast(samples):
                 weighted = columns[0, rows, None] * x[rows, : features.basis.width]
                 exposure += by_arm(samples.instrument[rows], weighted, width)

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from .._models.samples import Array, chunks
 
 Block = Any
 """An (n, columns) array, dense or sparse."""
+SLACK = 1e-6
+"""Keeps a direction that a single cluster determines from making a solve singular."""
 
 
 def dummies(codes: Array, values: Array | None = None) -> Block:
@@ -58,15 +61,25 @@ class Projection:
         return np.asarray(leverage)
 
     def within_clusters(self, values: Array, cluster: Array) -> Array:
-        """The projection of (n,) values, with its entries between clusters set to zero."""
+        """The projection of (n,) values without its entries between clusters, given in order."""
         cell = np.unique(cluster * len(self._sizes) + self._strata, return_inverse=True)[1]
         projected = np.bincount(cell, values)[cell] / self._sizes[self._strata]
         sums = np.zeros((cluster.max() + 1, self._whitener.shape[1]))
         for rows, basis in self._orthonormal():
-            np.add.at(sums, cluster[rows], basis * values[rows, None])
+            starts = np.flatnonzero(np.diff(cluster[rows], prepend=-1))
+            sums[cluster[rows][starts]] += np.add.reduceat(basis * values[rows, None], starts)
         for rows, basis in self._orthonormal():
             projected[rows] += np.einsum("ij,ij->i", basis, sums[cluster[rows]])
         return np.asarray(projected)
+
+    def left_out(self, values: Array, cluster: Array) -> Array:
+        """(1 + SLACK - `within_clusters`)^-1 values. Of residuals: those without the cluster."""
+
+        def product(vector: Array) -> Array:
+            return (1 + SLACK) * vector - self.within_clusters(vector, cluster)
+
+        operator = linalg.LinearOperator((len(values),) * 2, product, dtype=float)
+        return np.asarray(linalg.cg(operator, values, rtol=1e-5, maxiter=100)[0])
 
     def _demeaned(self, values: Any) -> Array:
         means = (self._members @ values) / self._sizes[:, None]

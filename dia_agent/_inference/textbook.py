@@ -8,7 +8,7 @@ matrix of weights W, with W' (Y - A * M slopes) = 0 once X is partialled out of 
 
 - 2SLS takes the fitted treatment. Each user's own treatment is in it, which biases the result by
   about (K - 2) / sqrt(K F) standard errors, with K instruments whose first stage has that F.
-- The jackknife takes that own part out: Kolesar's UJIVE or, with clusters, the whole cluster's.
+- The jackknife takes that own part out: Kolesar's UJIVE, by user or by whole cluster.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from scipy import sparse
 from .._models.samples import Array, Categories, Samples, spread
 from .intervals import Score
 from .predictions import Regressors
-from .projection import Block, Projection, dummies
+from .projection import SLACK, Block, Projection, dummies
 
 # Up to this many instruments, 2SLS is what a reader expects, and its bias stays small.
 _FEW = 4
@@ -111,7 +111,8 @@ class Textbook:
         noise = float(unexplained @ unexplained) / (count - self._full.rank)
         if self._cluster is not None:
             terms = np.bincount(self._cluster, fitted * unexplained)
-            noise = float(terms @ terms) / explained
+            # It is zero by construction where an arm is one cluster, as with judges.
+            noise = max(noise, float(terms @ terms) / explained)
         return explained / self.excluded / max(noise, 1e-12)
 
     @property
@@ -126,22 +127,30 @@ class Textbook:
         return self._solved(self._fitted, None, corrected)
 
     def jackknife(self) -> LinearFit:
-        if self._cluster is None:
-            full = self._full.leverage()
-            # A user who is alone in their arm has no residual; their fit is all their own.
-            alone = full > 1 - 1e-9
-            share = (full - self._controls.leverage()) / np.where(alone, 1, 1 - full)
-            own = np.where(alone[:, None], self._fitted, share[:, None] * self._unexplained)
-        else:
-            own = np.column_stack(
-                [
-                    self._full.within_clusters(column, self._cluster)
-                    - self._controls.within_clusters(column, self._cluster)
-                    for column in self._endogenous.T
-                ]
-            )
+        own = None if self._cluster is None else self._clusters_own(self._cluster)
+        own = self._users_own() if own is None else own
         pairs = self._scale * own[:, 0] / math.sqrt(self.excluded)
         return self._solved(self._fitted - self._controls.residual(own), pairs, corrected=True)
+
+    def _users_own(self) -> Array:
+        """The part of each user's fitted treatment that comes from their own."""
+        full = self._full.leverage()
+        alone = full > 1 - SLACK  # In their arm. They have no residual, and the fit is all theirs.
+        share = (full - self._controls.leverage()) / np.where(alone, 1, 1 - full)
+        own: Array = np.where(alone[:, None], self._fitted, share[:, None] * self._unexplained)
+        return own
+
+    def _clusters_own(self, cluster: Array) -> Array | None:
+        """The same for whole clusters. None if most arms are one cluster, which leaves nothing."""
+        own = []
+        for fitted, unexplained in zip(self._fitted.T, self._unexplained.T, strict=True):
+            alone = SLACK * self._full.left_out(fitted, cluster)
+            if alone @ alone > 0.5 * fitted @ fitted:
+                return None
+            left_out = self._full.left_out(unexplained, cluster)
+            shared = self._full.within_clusters(left_out, cluster)
+            own.append(alone + shared - self._controls.within_clusters(left_out, cluster))
+        return np.array(own).T
 
     def _solved(self, weights: Array, pairs: Array | None, corrected: bool) -> LinearFit:
         inverse = np.linalg.pinv(weights.T @ self._endogenous)

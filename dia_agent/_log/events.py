@@ -68,6 +68,7 @@ async def record(
     receipts: list[Receipt] = []
     new: list[_Stored] = []
     refused: list[Reject] = []
+    superseded: set[int] = set()
     for event in events:
         if isinstance(event, Reject):
             state.refused += 1
@@ -78,7 +79,11 @@ async def record(
             continue
         status: ReceiptStatus
         code = None
-        if earlier := seen.get(event.event_id):
+        earlier = seen.get(event.event_id)
+        if earlier and _is_corrected(earlier, event):
+            superseded.add(earlier.seq)
+            earlier = None
+        if earlier:
             if _content(earlier) == _content(event):
                 state.duplicate += 1
                 # Its sender must hear again that it does not count, not "duplicate".
@@ -101,11 +106,15 @@ async def record(
         receipts.append(_receipt(event, status, code))
         if code:
             refused.append(rejects.of_event(event, code))
+    new = [row for row in new if row.seq not in superseded]
+    await tx.write(_DELETE, experiment=state.id, event=list(superseded))
     if new:
         columns = dict(zip(_Stored._fields, map(list, zip(*new, strict=True)), strict=True))
         await tx.write(_INSERT, experiment=state.id, received_at=state.now, **columns)
         await responses.save(tx, state, users.values())
     await rejects.save(tx, state, refused)
+    taken = [row.event_id for row in new if row.event_id and row.status not in _OUTSIDE]
+    await rejects.mend(tx, state, taken)
     return receipts
 
 
@@ -147,6 +156,12 @@ async def expire_held(experiment: Experiment, tx: Transaction, state: State) -> 
 async def _with_ids(tx: Transaction, state: State, ids: list[str]) -> dict[str | None, Row]:
     rows = await tx.rows(_BY_ID, experiment=state.id, ids=ids) if ids else ()
     return {row.event_id: row for row in rows}
+
+
+def _is_corrected(earlier: Row, event: Event) -> bool:
+    """Whether an event that was outside its window has come again with another time."""
+    has_new_time = event.at not in (None, earlier.happened_at)
+    return earlier.status in _OUTSIDE and has_new_time and _content(earlier) == _content(event)
 
 
 def _receipt(event: Event, status: ReceiptStatus, code: str | None) -> Receipt:

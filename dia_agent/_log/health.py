@@ -16,9 +16,15 @@ from .windows import closed_through
 
 # The share of defaults is that among this many of the latest closed windows: within half a percent.
 _LATEST = 20_000
+# The counter of the events with each code, where that is not "refused".
+_STATUSES = {"late": "late", "unknown_user": "unknown"}
 
 _CODES = Statement(
-    select(REJECTS.c.code.label("code"), func.count().label("events"))
+    select(
+        REJECTS.c.code.label("code"),
+        func.count().label("events"),
+        func.sum(REJECTS.c.mended).label("mended"),
+    )
     .where(of_experiment(REJECTS))
     .group_by(literal_column("1"))
 )
@@ -33,9 +39,11 @@ _OUTCOMES = Statement(
 
 async def read_health(experiment: Experiment, tx: Transaction, state: State) -> Health:
     codes: Counter[str] = Counter()
+    events = {name: getattr(state, name) for name in EVENT_COUNTERS}
     if state.last_reject:
         for row in await tx.rows(_CODES, experiment=state.id):
-            codes[row.code or "uncoded"] += row.events
+            codes[row.code or "uncoded"] += row.events - int(row.mended)
+            events[_STATUSES.get(row.code, "refused")] -= int(row.mended)
     closed, defaulted = 0, 0.0
     if experiment.outcome_window is not None and experiment.default_outcome is not None:
         closed = await closed_through(tx, state)
@@ -43,5 +51,4 @@ async def read_health(experiment: Experiment, tx: Transaction, state: State) -> 
             _OUTCOMES, experiment=state.id, after=closed - _LATEST, through=closed
         )
         defaulted = 1 - latest.sent / latest.users if latest.users else 0.0
-    events = {name: getattr(state, name) for name in EVENT_COUNTERS}
     return Health.of(events, codes, closed, defaulted)

@@ -53,6 +53,11 @@ async def set_phase(
             raise InputError(
                 "new users would have no instrument: name a fallback, here or in the experiment"
             )
+        if log.experiment.cost_budget is not None and log.experiment.costs.get(state.fallback):
+            raise InputError(
+                f"the fallback {state.fallback!r} has a cost, which the cost_budget could not "
+                "limit: name a free one"
+            )
         if log.validator.bit(state.fallback) & to_bits(state.paused):
             raise InputError(f"the fallback {state.fallback!r} is paused: name another")
 

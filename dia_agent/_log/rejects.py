@@ -11,7 +11,7 @@ from .. import _limits
 from .._requests import Event, Reject
 from .drivers import Transaction
 from .state import State
-from .statements import Statement, insert, of_experiment
+from .statements import Among, Statement, insert, of_experiment, of_experiment_unindexed
 from .tables import REJECTS
 
 _REASONS = {
@@ -23,9 +23,16 @@ _REASONS = {
         "unknown user, and {held:,} events are held already: assign the user, then send it again"
     ),
 }
-_INSERT = insert(REJECTS, "seq", "received_at", "unit_id", "code", "reason", "payload")
+_INSERT = insert(REJECTS, "seq", "received_at", "unit_id", "event_id", "code", "reason", "payload")
 _DROP_OLDEST = Statement(
     REJECTS.delete().where(of_experiment(REJECTS), REJECTS.c.seq <= bindparam("through"))
+)
+_MEND = Statement(
+    REJECTS.update()
+    .values(mended=1)
+    .where(of_experiment_unindexed(REJECTS), Among(REJECTS.c.event_id, bindparam("ids")))
+    .where(REJECTS.c.code != "conflict")
+    .returning(REJECTS.c.seq)
 )
 
 
@@ -50,6 +57,7 @@ async def save(tx: Transaction, state: State, rejects: Sequence[Reject]) -> None
         seq=list(range(first, state.last_reject + 1)),
         received_at=state.now,
         unit_id=[reject.unit_id for reject in rejects],
+        event_id=[reject.event_id for reject in rejects],
         code=[reject.code for reject in rejects],
         reason=[reject.reason for reject in rejects],
         payload=[reject.payload for reject in rejects],
@@ -57,3 +65,9 @@ async def save(tx: Transaction, state: State, rejects: Sequence[Reject]) -> None
     if state.last_reject > _limits.KEPT_REJECTS:
         through = state.last_reject - _limits.KEPT_REJECTS
         await tx.write(_DROP_OLDEST, experiment=state.id, through=through)
+
+
+async def mend(tx: Transaction, state: State, event_ids: list[str]) -> None:
+    """These events now count, so their earlier rejects no longer harm the data's health."""
+    if event_ids and state.last_reject:
+        await tx.rows(_MEND, experiment=state.id, ids=event_ids)

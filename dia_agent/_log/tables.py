@@ -143,6 +143,9 @@ REJECTS = _by_experiment(
     _required("reason"),
     _required("payload"),
     _added("0002", Column("code", Text)),
+    _added("0002", Column("event_id", Text)),
+    _added("0002", _counter("mended")),
+    Index("dia__rejects_event", "event_id", "experiment_id"),
     clustered=False,
 )
 

@@ -41,7 +41,10 @@ class Uptake:
         seen = np.maximum(arm_counts, 1)
         centre = sums.sum() / count
         variance = tally.squares.sum() / count - centre**2
-        scale = math.sqrt(variance) if variance > 1e-12 * centre**2 else 1.0
+        if variance <= 0:  # Without a scale, the prior says nothing either.
+            level = np.full((len(seen), 1), tally.origin + centre)
+            return cls(np.zeros(1, int), level, np.zeros((len(seen), 1, 1)))
+        scale = math.sqrt(variance)
         noise = slopes.noise
         if noise is None:  # The variance within instruments, with one more row of the overall one.
             within = tally.squares.sum() - (sums.sum(axis=0) ** 2 / seen).sum()

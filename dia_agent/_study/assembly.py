@@ -70,10 +70,9 @@ def read_study(data: Any, roles: Roles) -> Study:
     elif roles.cluster is None:
         warnings += looks_doubled(samples.outcome)
     rows = np.flatnonzero(kept & (cells >= 0))
-    arrival = arrival_times(data, roles.order, rows, count)
     if len(rows) < count:
         samples = samples.take(rows)
-    samples, disorder = arranged(samples, arrival)
+    samples, disorder = arranged(samples, arrival_times(data, roles, samples, rows, count))
     return Study(samples, roles, int(kept.sum()), warnings + disorder, notes)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._columns import column_names, holds_numbers, pick, to_times
 from .._errors import InputError
-from .._files.roles import ARRIVAL
+from .._files.roles import ARRIVAL, Roles
 from .._models.information import at
 from .._models.samples import Array, Categories, Samples, chunks
 
@@ -24,9 +24,14 @@ _DISORDER = 4.5
 _ROWS_A_STRATUM = 4
 
 
-def arrival_times(data: Any, order: str | None, rows: Array, count: int) -> Array | None:
-    """From the column named, or else from "arrival" if that numbers the rows, as in an export."""
-    if order is not None:
+def arrival_times(
+    data: Any, roles: Roles, samples: Samples, rows: Array, count: int
+) -> Array | None:
+    """From the column named, or else from "arrival" if that numbers the rows, as in an export.
+
+    `samples` are those of the data's `rows`, of `count` in all.
+    """
+    if (order := roles.order) is not None:
         times = to_times(pick(data, order, count), order)[rows]
         if np.isnan(times).any():
             row = rows[np.isnan(times).argmax()] + 1
@@ -36,7 +41,11 @@ def arrival_times(data: Any, order: str | None, rows: Array, count: int) -> Arra
         return None
     times = to_times(pick(data, ARRIVAL, count), ARRIVAL)[rows]
     is_numbering = (times == times.round()).all() and (np.diff(np.sort(times)) > 0).all()
-    return times if is_numbering else None
+    if not is_numbering or roles.is_export:
+        return times if is_numbering else None
+    # Nobody has vouched for this column, and it may be the order in which the outcomes arrived.
+    is_credible = roles.probabilities is not None and not _is_sorted(samples.take(times.argsort()))
+    return times if is_credible else None
 
 
 def arranged(samples: Samples, arrival: Array | None) -> tuple[Samples, list[str]]:

@@ -10,13 +10,18 @@ from .._errors import InputError
 from .._files.roles import Roles
 from .._models.samples import Array, Samples
 
+# An id on more rows than both of these is a placeholder, such as "guest" or "redacted".
+_PLACEHOLDER_SHARE, _LEAST_PLACEHOLDER = 0.1, 20
+
 
 def repeated_users(
     samples: Samples, users: Array, roles: Roles
 ) -> tuple[Samples, Array, list[str]]:
     """The samples, which rows to keep, and a warning. `users` are codes, with -1 for no id."""
     count = len(samples)
-    users = np.where(users < 0, users.max(initial=0) + 1 + np.arange(count), users)
+    sizes = np.bincount(users + 1)[users + 1]
+    has_no_id = (users < 0) | (sizes > max(_PLACEHOLDER_SHARE * count, _LEAST_PLACEHOLDER))
+    users = np.where(has_no_id, users.max(initial=0) + 1 + np.arange(count), users)
     repeats = count - np.count_nonzero(np.bincount(users))
     kept = np.ones(count, bool)
     found = f"{repeats:,} rows repeat a user of column {roles.user!r}"

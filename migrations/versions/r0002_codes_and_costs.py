@@ -1,7 +1,9 @@
-"""Codes for rejects, the money spent, and a window and a count for treatments.
+"""Codes and ids for rejects, the money spent, and a window and a count for treatments.
 
 Stored rows stay as they are. A policy's numbers may now hold "caps".
 """
+
+from typing import Any
 
 import sqlalchemy as sa
 from alembic import op
@@ -11,7 +13,14 @@ down_revision = "0001"
 
 
 def upgrade() -> None:
-    op.add_column("dia__rejects", sa.Column("code", sa.Text))
+    column: sa.Column[Any]
+    for column in (
+        sa.Column("code", sa.Text),
+        sa.Column("event_id", sa.Text),
+        sa.Column("mended", sa.BigInteger, nullable=False, server_default="0"),
+    ):
+        op.add_column("dia__rejects", column)
+    op.create_index("dia__rejects_event", "dia__rejects", ["event_id", "experiment_id"])
     for column in (
         sa.Column("treatment_window", sa.Double),
         sa.Column("treated", sa.BigInteger, nullable=False, server_default="0"),
@@ -53,7 +62,7 @@ def _views() -> None:
             FROM dia__assignments a""",
         "dia_rejects": f"""
             {time.format("a.received_at")} AS received_at, a.unit_id, a.reason, a.payload,
-            COALESCE(a.code, 'uncoded') AS code
+            COALESCE(a.code, 'uncoded') AS code, (a.mended = 1) AS mended
             FROM dia__rejects a""",
     }
     experiments = "JOIN dia__experiments e ON e.id = a.experiment_id"

@@ -59,6 +59,21 @@ async def test_refusals_group_by_their_code(database):
     assert receipts[0].code == next(iter(causes)) == "bad_outcome"
 
 
+async def test_events_that_are_sent_again_restore_the_health(database):
+    async with Agent(experiment(outcome_window=0.01, outcome_rule="sum"), database) as agent:
+        start, link = time.time(), Link(agent)
+        await agent.assign("u")
+        await asyncio.sleep(0.05)
+        events = [{"unit_id": "u", "event_id": n, "outcome": n} for n in (1, 2)]
+        await link.record([link.event(events[0]), link.event(events[1] | {"outcome": "two"})])
+        assert (await agent.status()).health.causes == {"late": 1, "bad_outcome": 1}
+        receipts = await agent.record_many([event | {"at": start} for event in events] * 2)
+        assert [one.status for one in receipts] == ["stored"] * 2 + ["duplicate"] * 2
+        assert (await agent.status()).health == Health()
+    assert await outcomes(database) == [3]
+    assert len(await sql(database, "SELECT * FROM dia_rejects WHERE mended")) == 2
+
+
 async def test_the_service_s_log_hears_of_it_once(sqlite, caplog, monkeypatch):
     monkeypatch.setattr(upkeep, "_LONGEST_ROUND", 0.02)
     async with Agent(experiment(), sqlite) as agent:

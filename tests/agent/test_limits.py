@@ -22,6 +22,8 @@ async def test_the_cost_budget_is_spent_to_the_cent_with_exact_probabilities(dat
         assert await agent.assign_many(range(1000)) == given
         with pytest.raises(InputError, match="left of the cost budget"):
             await agent.assign("paid only", eligible=["email"])
+        with pytest.raises(InputError, match="name a free one"):
+            await agent.pause("email")
         await agent.erase(next(one.unit_id for one in given if one.instrument == "banner"))
         status = await agent.status()
     cents = np.cumsum([{"none": 0, "banner": 70, "email": 10}[one.instrument] for one in given])
@@ -37,7 +39,8 @@ async def test_processes_share_one_cost_budget(database):
     source = f"""
 import sys
 from dia_agent import Experiment, SyncAgent
-experiment = Experiment(name="e", instruments=["a", "b"], budget=9, costs={{"b": 1}}, cost_budget=150)
+limits = dict(budget=9, costs={{"b": 1}}, cost_budget=150)
+experiment = Experiment(name="e", instruments=["a", "b"], **limits)
 with SyncAgent(experiment, {database!r}, timeout=60, worker=False) as agent:
     print(flush=True)
     input()
@@ -115,3 +118,13 @@ async def test_an_export_carries_the_control_and_the_features(sqlite):
         await feed(agent, world, 0, 600)
         expected = await agent.estimate()
     assert analyze(Reader(sqlite).samples()).interval == pytest.approx(expected.interval, rel=1e-9)
+
+
+@pytest.mark.slow
+async def test_nothing_is_redesigned_when_the_users_so_far_have_nothing_to_choose(sqlite):
+    async with Agent(experiment(instruments=[*"abcd"]), sqlite, worker=False) as agent:
+        await agent.assign_many({"unit_id": n, "eligible": ["a", "b"]} for n in range(50))
+        await agent.record_many({"unit_id": n, "treatment": n % 2} for n in range(50))
+        for name in "ab":
+            await agent.pause_instrument(name)
+        assert "fewer than two instruments left" in (await agent.reoptimize()).reason

@@ -86,13 +86,16 @@ def test_the_design_beats_the_fixed_split(world, count, least):
     assert mean_share(world, count) > least > mean_share(world, count, allocation="fixed")
 
 
+@pytest.mark.slow
 def test_the_reported_gain_over_the_fixed_split_is_the_real_one():
     world = worlds.field([0.1, 0.3, 0.3, 0.3, 0.7], 10_000)
-    ours, fixed = (runs(world, allocation=name)[0].estimate for name in ("adaptive", "fixed"))
-    assert fixed.method == "textbook 2SLS" and len(fixed.diagnostics.instruments) == 2
-    real = (fixed.std_error / ours.std_error) ** 2
-    assert ours.diagnostics.gain_over_fixed == pytest.approx(real, rel=0.15)
-    assert ours.diagnostics.reference == "none"
+    ours, fixed = (
+        [run.estimate for run in runs(world, 4, allocation=name)] for name in ("adaptive", "fixed")
+    )
+    assert fixed[0].method == "textbook 2SLS" and len(fixed[0].diagnostics.instruments) == 2
+    real = sum(one.std_error**-2 for one in ours) / sum(one.std_error**-2 for one in fixed)
+    reported = np.mean([one.diagnostics.gain_over_fixed for one in ours])
+    assert reported == pytest.approx(real, rel=0.15) and ours[0].diagnostics.reference == "none"
     with pytest.raises(InputError, match="needs a control"):
         simulate(worlds.iv(), allocation="fixed")
 
@@ -168,9 +171,10 @@ def test_the_design_is_near_the_optimum_within_the_limits(uptake, costs, allowan
         lambda shares: -100 * information(shares, *world.moments({}))[0],
         np.full(len(uptake), 0.01),
         bounds=[(0, cap) for cap in caps],
-        constraints=optimize.LinearConstraint(
-            [np.ones(len(uptake)), costs], [1, 0], [1, allowance or 1]
-        ),
+        constraints=[
+            optimize.LinearConstraint(np.ones(len(uptake)), 1, 1),
+            optimize.LinearConstraint(costs, ub=allowance or 1),
+        ],
     )
     (run,) = runs(world, **limits)
     table = chances(run, world)
@@ -192,8 +196,8 @@ def test_limits_hold_with_covariates_and_in_every_allocation():
 @pytest.mark.slow
 def test_features_tell_of_nudges_that_few_have_got_whatever_their_units():
     rng = np.random.default_rng(0)
-    features = rng.standard_normal((150, 6))
-    world = worlds.field([0.2, *(0.35 + 0.04 * features[:, :3].sum(axis=1))], 5000)
+    features = rng.standard_normal((300, 6))
+    world = worlds.field([0.2, *(0.3 + 0.03 * features[:, :3].sum(axis=1))], 4000)
 
     def given(values):
         return dict(zip(world.instruments[1:], values, strict=True))
@@ -202,7 +206,7 @@ def test_features_tell_of_nudges_that_few_have_got_whatever_their_units():
     assert with_them > 1.3 * mean_share(world, 3)
     rescaled = given(features * [1e6, 1, 1, 1e-6, 1, 1] + 7)
     assert mean_share(world, 3, features=rescaled) == pytest.approx(with_them, rel=0.02)
-    embedding = features @ rng.standard_normal((6, 384)) + rng.standard_normal((150, 384))
+    embedding = features @ rng.standard_normal((6, 384)) + rng.standard_normal((300, 384))
     assert mean_share(world, 3, features=given(embedding)) > 0.8 * with_them
 
 
@@ -213,3 +217,13 @@ def test_analyze_takes_the_control():
     assert result.interval == pytest.approx(run.estimate.interval)
     with pytest.raises(InputError, match="control is 'nothing'"):
         analyze(run.data, control="nothing")
+
+
+def test_the_prior_has_no_units_of_its_own_while_nobody_has_taken_the_treatment():
+    data = dict(runs(worlds.field([0.02, 0.12], 4000))[0].data)
+    data["treatment"][:30] = 0
+    plain, tiny = (
+        analyze(data | {"treatment": scale * data["treatment"]}, probabilities="p_", control="none")
+        for scale in (1, 1e-6)
+    )
+    assert 1e-6 * tiny.effect == pytest.approx(plain.effect)

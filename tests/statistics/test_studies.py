@@ -75,6 +75,21 @@ def test_intervals_cover(name):
     assert sum(studies.study(name, seed)["covered"] for seed in range(200, 216)) >= 13
 
 
+def test_clusters_of_one_user_change_nothing_and_judges_may_be_their_own_clusters():
+    data, _ = studies.judges(np.random.default_rng(0), 4)
+    data |= {"user": np.arange(5000), "pair": np.arange(5000) // 2}
+    plain, clustered = (analyze(data, categorical=["pair"], cluster=by) for by in (None, "user"))
+    assert clustered.interval == pytest.approx(plain.interval, abs=1e-3)
+    assert analyze(data, cluster="instrument").effect == pytest.approx(analyze(data).effect)
+
+
+def test_columns_that_only_look_like_ids_or_arrivals_are_ignored():
+    frame = FRAME.assign(p_0=0.5, p_1=0.5)
+    odd = frame.assign(arrival=frame.outcome.rank(), user_id="redacted")
+    one, other = (analyze(rows, "mail", probabilities="p_") for rows in (frame, odd))
+    assert one.to_dict() == other.to_dict()
+
+
 def test_whole_numbers_are_codes_unless_they_are_named_or_too_many():
     frame = FRAME.assign(cents=(1000 * FRAME.voucher).round(), euros=(10 * FRAME.voucher).round())
     linear = analyze(frame, "voucher")
