@@ -21,7 +21,7 @@ from dia_agent._models.information import best_policy, information
 from dia_agent.worlds import World
 from tests.helpers import feed
 
-from .common import Runner, header, mean_and_error, options, plus_minus, row
+from .common import Runner, header, mean_and_error, options, plus_minus, ratio_and_error, row
 
 Case = tuple[World, dict[str, Any]]
 """The world, and the experiment's fields."""
@@ -71,6 +71,8 @@ CASES: dict[str, Callable[[int], Case]] = {
     "useless-features": lambda seed: described(0, True, seed),
     "useless-features-withheld": lambda seed: described(0, False, seed),
 }
+# The most runs of the slow cases that only serve a comparison.
+FEWER_RUNS = {name: 40 if "features" in name else 100 for name in list(CASES)[8:]}
 WITH_FIXED = ("flu", "gym", "effort", "single-nudge", "all-alike", "random-studies")
 THROUGH_THE_SDK, SDK_RUNS = ("gym", "effort", "iv-20"), 6
 
@@ -114,12 +116,14 @@ def share_through_the_sdk(case: str, seed: int) -> dict[str, Any]:
 
 
 def main(arguments: Namespace, run: Runner) -> None:
-    header("case", "share", "worst tenth", "coverage", "warned", "fixed split", "reported gain")
+    header("case", "share", "worst tenth", "coverage", "warned", "fixed", "gain", "reported")
     for case in run.chosen(CASES):
-        ours, against_fixed = run(share, case, "adaptive"), ["", ""]
+        runs = min(arguments.runs, FEWER_RUNS.get(case, arguments.runs))
+        ours, against_fixed = run(share, case, "adaptive", runs=runs), ["", "", ""]
         if case in WITH_FIXED:
-            fixed = plus_minus(mean_and_error(run(share, case, "fixed")["share"]))
-            against_fixed = [fixed, f"{np.nanmedian(ours['gain']):.2f}"]
+            fixed = run(share, case, "fixed", runs=runs)["share"]
+            ratio = plus_minus(ratio_and_error(ours["share"], fixed))
+            against_fixed = [f"{fixed.mean():.2f}", ratio, f"{np.nanmedian(ours['gain']):.2f}"]
         cells = (
             plus_minus(mean_and_error(ours["share"]), 3),
             f"{np.quantile(ours['share'], 0.1):.2f}",

@@ -17,7 +17,7 @@ from dia_agent import simulate
 from .common import Runner, header, options, plus_minus, ratio_and_error, row
 from .worlds import CASES
 
-UNIFORM_RUNS = 200
+UNIFORM_RUNS = 100
 # These cases are only compared with a uniform split, so they too get that many runs.
 COMPARED_ONLY = (
     "iv-40",
@@ -28,6 +28,10 @@ COMPARED_ONLY = (
     "rare-uptake",
     "awkward-scales",
 )
+
+
+# Effects in proportion to the outcome. They get all runs, and the other cases half.
+PROPORTIONAL = ("spending", "conversion", "zero-tier")
 
 
 def trial(case: str, allocation: Any, seed: int) -> dict[str, Any]:
@@ -66,7 +70,8 @@ def main(arguments: Namespace, run: Runner) -> None:
         "warned",
     )
     for name in (name for name in names if name not in COMPARED_ONLY):
-        ours = run(trial, name, "adaptive")
+        runs = arguments.runs if name.startswith(PROPORTIONAL) else arguments.runs // 2
+        ours = run(trial, name, "adaptive", runs=runs)
         shares = [f"{ours[key].mean():.1%}" for key in ("covered", "pooled_covered", "missed")]
         errors = ratio_and_error(ours["error"] ** 2, ours["pooled_error"] ** 2)
         bias = np.mean(ours["relative_error"])
@@ -83,7 +88,7 @@ def main(arguments: Namespace, run: Runner) -> None:
 
     header("case", "users for the same width", "squared error", "median error", "reported gain")
     runs = min(arguments.runs, UNIFORM_RUNS)
-    for name in names:
+    for name in (name for name in names if not name.endswith("-fixed")):
         even = run(trial, name.removesuffix("+search"), "uniform", runs=runs)
         ours = run(trial, name, "adaptive", runs=runs)
         widths = np.median(ours["width"]), np.median(even["width"])

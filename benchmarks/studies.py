@@ -147,6 +147,23 @@ def balance(late: bool, seed: int) -> dict[str, Any]:
     return {"balance": "out of balance" in " ".join(result.warnings), "any": bool(result.warnings)}
 
 
+def direct_effect(floor: float, seed: int) -> dict[str, Any]:
+    """The strongest nudge adds 0.15 standard deviations to the outcome by itself."""
+
+    class Direct(Threshold):
+        def respond(self, users: Any, instrument: np.ndarray, rng: np.random.Generator) -> Any:
+            treatment, outcome = super().respond(users, instrument, rng)
+            return treatment, outcome + 0.15 * (instrument == 4)
+
+    world = Direct(0.1, 0.15, 0.2, 0.45, 0.5)
+    (run,) = simulate(world, world.experiment(search={"steps": 0, "floor": floor}), seed=seed)
+    return {
+        "effect": run.estimate.effect,
+        "caught": "nudges disagree" in " ".join(run.estimate.warnings),
+        "told": "has no power" in " ".join(run.estimate.notes),
+    }
+
+
 async def lossy_log(url: str, fault: str, seed: int) -> tuple[Estimate, bool]:
     """A log in which 38% of the events have the fault, and whether its precision is reached."""
     world, rng, count = Threshold(*FIVE), np.random.default_rng(seed), 1500
@@ -191,6 +208,12 @@ def main(arguments: Namespace, run: Runner) -> None:
             found = run(balance, late, runs=min(arguments.runs, 300))
             shares = [f"{found[key].mean():.1%}" for key in ("balance", "any")]
             row(["after the treatment" if late else "before the nudge", *shares])
+    if run.chosen(["direct"]):
+        header("floor", "mean effect", "warned of disagreement", "told that the check has no power")
+        for floor in (0.01, 0.2):
+            found = run(direct_effect, floor, runs=min(arguments.runs, 200))
+            shares = [f"{found[key].mean():.1%}" for key in ("caught", "told")]
+            row([floor, f"{found['effect'].mean():.2f}", *shares])
     if run.chosen(["health"]):
         header("38% of the events", "warned of that", "precision reached")
         for fault in ("none", "refused", "unmatched"):

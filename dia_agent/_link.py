@@ -37,6 +37,7 @@ class Overview(NamedTuple):
     complete: int
     """With a window, the windows that have closed."""
     events: dict[str, int]
+    spent: float
     worker_failing: bool
     last_arrival: int
 
@@ -107,6 +108,7 @@ class Link:
                 enrolled=state.enrolled,
                 complete=await progress(experiment, tx, state),
                 events={name: getattr(state, name) for name in EVENT_COUNTERS},
+                spent=float(state.spent),
                 worker_failing=state.worker_error is not None,
                 last_arrival=state.last_seq,
             )

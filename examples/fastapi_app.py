@@ -21,8 +21,8 @@ experiment = Experiment(
     name="membership",
     instruments=["none", "banner", "email"],
     covariates={"visits": "number"},
+    control="none",
     budget=5000,
-    batch_size=1000,
     fallback="none",
 )
 database = os.environ.get("DIA_DATABASE", "sqlite:///log.db")

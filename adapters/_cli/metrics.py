@@ -31,6 +31,7 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
                 ("enrolled", "Users enrolled.", now.enrolled),
                 ("complete", "Complete samples.", now.complete),
                 ("held_events", "Events that wait for their user.", now.events["held"]),
+                ("spent", "The cost of the instruments given.", now.spent),
                 ("policy_version", "The policy in service.", now.policy_version),
                 ("running", "1 unless paused or stopped.", now.state == "running"),
                 ("worker_failing", "1 if the latest run failed.", now.worker_failing),
