@@ -35,11 +35,12 @@ async def run_demo(
 ) -> tuple[dict[str, Any], str]:
     """The result as data, and as text."""
     world = worlds.iv(instruments)
+    world.instruments = [*world.instruments[:-1], "none"]  # The last has the lowest uptake.
     async with AsyncExitStack() as stack:
         if database is None:
             database = f"sqlite:///{stack.enter_context(tempfile.TemporaryDirectory())}/demo.db"
         experiment = world.experiment(
-            name=_unused_name(database), seed=seed, batch_size=None, control=world.instruments[-1]
+            name=_unused_name(database), seed=seed, batch_size=None, control="none"
         )
         agent = await stack.enter_async_context(Agent(experiment, database, worker=False))
         if broker:

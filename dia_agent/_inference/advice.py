@@ -115,9 +115,9 @@ def on_direct_effect(direct: DirectEffect, interval: Interval) -> Iterator[str]:
     """What the result rests on and no test can confirm. These are notes, not warnings."""
     if direct.makes_unclear:
         yield (
-            f"If {direct.nudge!r} itself changed the outcome by {number(direct.erases, 2)}, not "
-            "through the treatment, the whole result would be explained. By "
-            f"{number(direct.makes_unclear, 2)}, it would no longer be clear."
+            f"If {direct.nudge!r} itself changed the outcome by {number(direct.erases, 3)}, not "
+            "through the treatment, that would explain the whole result. At "
+            f"{number(direct.makes_unclear, 3)}, the interval would reach zero."
         )
     if not math.isfinite(direct.detectable):
         yield (

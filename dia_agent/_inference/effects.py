@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from .._models.linear_columns import LinearColumns
 from .._models.samples import Array, Samples, spaced
 from . import advice, homogeneity
-from .contrasts import Contrasts
+from .contrasts import Contrasts, lowest_uptake
 from .estimate import Checkpoint, Effect, Estimate
-from .intervals import EVERYTHING, Interval, Totals
+from .intervals import EVERYTHING, Interval, Totals, wald_interval
 from .scores import Scores
 from .segments import segments
 from .stopping import samples_lacking, tail_factor
+from .units import Units
 
 # The usual rule for a normal approximation to a count.
 _LEAST_DISTINCT_OUTCOMES = 5
@@ -64,17 +66,26 @@ def with_effect(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
     )
 
 
-def with_nudges(
-    result: Estimate, samples: Samples, contrasts: Contrasts, reference: int
-) -> Estimate:
-    """The effect among the users whom each nudge moves, against the reference."""
+def with_contrasts(result: Estimate, samples: Samples, units: Units, scores: Scores) -> Estimate:
+    """What each nudge did to the outcome, and the effect among the users whom it moves."""
+    control = samples.nudges.control
+    against = cache(partial(Contrasts.of, units, scores.outcome, scores.treatment))
+    instruments = []
+    for z, summary in enumerate(result.diagnostics.instruments):
+        contrast, error = against(control or 0).intent_to_treat(z)
+        interval = wald_interval(contrast, error, result.level)
+        instruments.append(
+            replace(summary, intent_to_treat=contrast, intent_to_treat_interval=interval)
+        )
+
+    reference = lowest_uptake(units, scores.treatment) if control is None else control
     width = len(samples.instruments)
     counts = np.bincount(samples.instrument, minlength=width)
     unusual = np.bincount(samples.instrument, is_unusual(samples.outcome), width)
     nudges = [
         _effect(
             name,
-            contrasts.ratio(z),
+            against(reference).ratio(z),
             result.level,
             n=int(counts[z]),
             usable=unusual[z] >= _LEAST_DISTINCT_OUTCOMES,
@@ -82,7 +93,9 @@ def with_nudges(
         for z, name in enumerate(samples.instruments)
         if z != reference
     ]
-    checks = replace(result.diagnostics, reference=samples.instruments[reference])
+    checks = replace(
+        result.diagnostics, instruments=tuple(instruments), reference=samples.instruments[reference]
+    )
     return replace(result, nudges=tuple(nudges), diagnostics=checks)
 
 

@@ -63,7 +63,7 @@ class InstrumentSummary:
     uptake: float
     """The mean treatment of the users who got it."""
     intent_to_treat: float
-    """Its effect on the outcome, against the first instrument."""
+    """Its effect on the outcome, against the control or else the first instrument."""
     intent_to_treat_interval: Interval
 
 
@@ -101,6 +101,7 @@ class Diagnostics:
     users_saved_over_fixed: float = math.nan
     balance_p: float = math.nan
     outcome_drift_p: float = math.nan
+    control: str | None = None
     reference: str | None = None
     """The instrument that `Estimate.nudges` compares the others with."""
     direct_effect: DirectEffect | None = None

@@ -12,15 +12,14 @@ from .._display import number, span
 from .._errors import InputError
 from .._estimator import Estimator
 from .._experiment import effect_varies
-from .._models.samples import Categories, Samples
+from .._models.samples import Array, Categories, Samples
 from . import advice, checks, effects
-from .contrasts import Contrasts, lowest_uptake
 from .enrolment import Enrolment, balance
 from .estimate import Diagnostics, Effect, Estimate, InstrumentSummary
 from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
-from .martingale import FIRST_FIT
 from .predictions import Regressors, counterfactual, linear_fit
 from .scores import Scores, Serving, martingale_scores, textbook_scores
+from .terms import FIRST_FIT
 from .textbook import Textbook, instrument_blocks
 from .units import Units
 
@@ -81,44 +80,43 @@ def _unchecked(
         pooled = _textbook(samples, regressors, centred=False, required=not by_martingale)
         if by_martingale:
             scores = martingale_scores(samples, enrolled, regressors.m, varies, serving)
-        elif fit := _textbook(samples, regressors, centred=True) if is_logged else pooled:
-            scores = textbook_scores(fit, centred=is_logged)
-    if scores and math.isnan(scores.average.totals()[0].effect):
-        scores = None
+        else:
+            fit = _textbook(samples, regressors, centred=True) if is_logged else pooled
+            scores = textbook_scores(fit, centred=is_logged) if fit else None
 
-    units = Units.of(samples)
-    to_first = Contrasts.of(units, scores.outcome, scores.treatment, 0) if scores else None
-    result = _blank(enrolled, samples, to_first, level, is_logged=is_logged)
+    result = _blank(enrolled, samples, level, is_logged=is_logged)
     result = replace(result, textbook=_wald(pooled, len(samples), level), warnings=regressors.notes)
-    if scores is None or to_first is None:
+    if scores is None or math.isnan(scores.average.totals()[0].effect):
         return _with_warnings(result, [obstacle or advice.NO_CONTRAST])
 
     is_average = varies if by_martingale else bool(effect_modifiers)
-    among = advice.EVERYBODY if is_average else advice.MOVED
-    result = replace(result, method=scores.method, among=among, notes=scores.notes)
-    result = effects.with_effect(result, samples, scores)
-    reference = samples.nudges.control
-    if reference is None:
-        reference = lowest_uptake(units, scores.treatment)
-    contrasts = to_first
-    if reference:
-        contrasts = Contrasts.of(units, scores.outcome, scores.treatment, reference)
-    result = effects.with_nudges(result, samples, contrasts, reference)
-    result = effects.with_periods(result, samples, scores)
-    result = effects.with_modifiers(result, regressors.modifiers, scores)
-
     linear, untreated = linear_fit(samples, regressors, [scores.average, *scores.slopes])
-    model = counterfactual(estimator, effect_modifiers, samples, linear)
-    result = replace(result, _counterfactual=model)
+    result = replace(
+        result,
+        method=scores.method,
+        among=advice.EVERYBODY if is_average else advice.MOVED,
+        notes=scores.notes,
+        _counterfactual=counterfactual(estimator, effect_modifiers, samples, linear),
+    )
+    result = effects.with_modifiers(result, regressors.modifiers, scores)
+    return _with_effects_and_checks(result, samples, scores, untreated, varies)
+
+
+def _with_effects_and_checks(
+    result: Estimate, samples: Samples, scores: Scores, untreated: Array, varies: bool
+) -> Estimate:
+    units = Units.of(samples)
+    result = effects.with_effect(result, samples, scores)
+    result = effects.with_contrasts(result, samples, units, scores)
+    result = effects.with_periods(result, samples, scores)
     if result.interval == EVERYTHING:
-        result = _with_warnings(result, [advice.UNBOUNDED_AVERAGE if varies else advice.UNBOUNDED])
+        warnings = [advice.UNBOUNDED_AVERAGE if varies else advice.UNBOUNDED]
     else:
         result = checks.with_agreement(result, samples, units, scores)
         result = checks.with_drift(result, samples, scores, untreated)
         result = _with_gain(result, scores)
         warnings = [*scores.warnings, *checks.tail_warnings(scores), *_few_clusters(samples)]
-        result = _with_warnings(result, warnings)
-    return effects.with_segments(result, samples, scores, varies)
+    return effects.with_segments(_with_warnings(result, warnings), samples, scores, varies)
 
 
 def _with_constant_shares(enrolled: Samples) -> Samples:
@@ -153,25 +151,22 @@ def _textbook(
     )
 
 
-def _blank(
-    enrolled: Samples, samples: Samples, to_first: Contrasts | None, level: float, is_logged: bool
-) -> Estimate:
+def _blank(enrolled: Samples, samples: Samples, level: float, *, is_logged: bool) -> Estimate:
     """An estimate that has the counts, and says nothing yet about the effect."""
     enrolment = Enrolment.of(enrolled)
-    width = len(samples.instruments)
+    width, control = len(samples.instruments), samples.nudges.control
     complete = np.bincount(samples.instrument, minlength=width)
     taken = np.bincount(samples.instrument, samples.treatment, width)
 
     def summary(z: int) -> InstrumentSummary:
-        contrast, error = to_first.intent_to_treat(z) if to_first else (math.nan, math.nan)
         return InstrumentSummary(
             name=samples.instruments[z],
             assigned=int(enrolment.assigned[z]),
             expected=float(enrolment.expected[z]),
             complete=int(complete[z]),
             uptake=float(taken[z] / complete[z]) if complete[z] else math.nan,
-            intent_to_treat=contrast,
-            intent_to_treat_interval=wald_interval(contrast, error, level),
+            intent_to_treat=math.nan,
+            intent_to_treat_interval=EVERYTHING,
         )
 
     return Estimate(
@@ -188,6 +183,7 @@ def _blank(
             instruments=tuple(map(summary, range(width))),
             assignment_p=enrolment.assignment_p if is_logged else math.nan,
             missing_p=enrolment.missing_p,
+            control=None if control is None else samples.instruments[control],
         ),
         among=advice.MOVED,
         _kinds={

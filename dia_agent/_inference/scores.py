@@ -63,18 +63,18 @@ def martingale_scores(
     elif varies:  # The neural estimator lets the effect vary with any covariate.
         columns = LinearColumns.fit(samples.covariates).centred_on(enrolled.covariates)
         scores[0] = fit.jointly(scores[0], columns(samples.covariates, intercept=True))[1][0]
-    is_doubtful = varies and fit.unmoved > 0.05
+    is_doubtful = varies and fit.terms.unmoved > 0.05
     return Scores(
         method="probability-centred score",
         average=scores[0],
         within=fit.within,
         slopes=scores[1:],
         outcome=fit.outcome(),
-        treatment=fit.treatment,
+        treatment=fit.terms.treatment,
         rate=_rate(enrolled, fit, scores[0], serving),
         gain=_gain(samples, fit),
         gain_over_fixed=_gain_over_fixed(samples, fit),
-        warnings=(advice.UNMOVED.format(share=fit.unmoved),) if is_doubtful else (),
+        warnings=(advice.UNMOVED.format(share=fit.terms.unmoved),) if is_doubtful else (),
     )
 
 
@@ -117,10 +117,10 @@ def _rate(enrolled: Samples, fit: Martingale, average: Score, serving: Serving |
     else:
         rows = spaced(count, _sample_size(enrolled))
         chances = serving(rows)
-    uptake, variance = fit.latest.tables(fit.features(enrolled.covariates[rows]))
+    uptake, variance = fit.terms.latest.tables(fit.features(enrolled.covariates[rows]))
     per_user = float(typical(information(chances, uptake, variance), varies=fit.varies))
     terms, _ = average.terms(average.root())
-    noise = float(terms @ terms) / (float(average.weight**2 @ fit.variance) or math.nan)
+    noise = float(terms @ terms) / (float(average.weight**2 @ fit.terms.variance) or math.nan)
     return per_user / (noise + per_user * average.extra_variance or math.nan)
 
 
@@ -130,8 +130,8 @@ def _gain(samples: Samples, fit: Martingale) -> float:
     rows = spaced(len(samples), _sample_size(samples))
     chances, x = samples.probabilities(rows), fit.x[rows]
     uniform = (chances > 0) / np.count_nonzero(chances, axis=1)[:, None]
-    uptakes = fit.latest.uptake.draws(x, 8, np.random.default_rng(0))
-    variance = fit.latest.tables(x)[1]
+    uptakes = fit.terms.latest.uptake.draws(x, 8, np.random.default_rng(0))
+    variance = fit.terms.latest.tables(x)[1]
 
     def total(table: Array) -> float:
         periods = np.array_split(information(table, uptakes, variance), min(20, len(rows)), axis=1)
@@ -148,9 +148,9 @@ def _gain_over_fixed(samples: Samples, fit: Martingale) -> float:
     control = samples.nudges.control
     if control is None:
         return math.nan
-    uptake, variance = fit.latest.tables(fit.x[spaced(len(samples), _sample_size(samples))])
+    uptake, variance = fit.terms.latest.tables(fit.x[spaced(len(samples), _sample_size(samples))])
     uptake, variance = uptake.mean(axis=0), variance.mean(axis=0)
     lift = np.delete(uptake, control).mean() - uptake[control]
     fixed = lift**2 / (2 * (np.delete(variance, control).mean() + variance[control]))
-    own = (fit.weight @ fit.treatment) ** 2 / (fit.weight**2 @ fit.variance)
+    own = (fit.terms.weight @ fit.terms.treatment) ** 2 / (fit.terms.weight**2 @ fit.terms.variance)
     return float(own / (len(samples) * fixed or math.nan))

@@ -215,6 +215,9 @@ def test_analyze_takes_the_control():
     (run,) = runs(world)
     result = analyze(run.data, probabilities="p_", control="none")
     assert result.interval == pytest.approx(run.estimate.interval)
+    best = analyze(run.data, probabilities="p_", control="nudge-11").diagnostics
+    assert best.instruments[0].intent_to_treat == pytest.approx(-0.5, abs=0.2)
+    assert (best.control, best.instruments[11].intent_to_treat) == ("nudge-11", 0)
     with pytest.raises(InputError, match="control is 'nothing'"):
         analyze(run.data, control="nothing")
 

@@ -84,7 +84,7 @@ def test_each_weight_averages_to_zero_over_the_draw_and_ignores_the_future(varie
         fit = Martingale.fit(
             replace(samples, instrument=instrument, outcome=outcome), varies=varies
         )
-        weights.append(fit.weight[row])
+        weights.append(fit.terms.weight[row])
     assert np.ptp(weights) > 0.1
     assert samples.probabilities(np.array([row]))[0] @ weights == pytest.approx(0, abs=1e-12)
 

@@ -1,0 +1,190 @@
+"""The terms of the probability-centred score, which stays valid on adaptively collected data.
+
+    h_i = (p(x_i, z_i) - c_i) / v(x_i, z_i),    sum_z pi_i(z | x_i) h_i = 0
+    score(effect) = sum_i h_i (Y~_i - effect * A~_i)
+
+pi_i is the logged policy. Y~ and A~ are the outcome and the treatment less predictions that ignore
+z_i. Every model is fitted on earlier users only, so each term has mean zero given the past.
+
+As it stands, the score weighs a user by their information I(x), which moves with their
+probabilities and with the noise. So h is scaled by T(x) / I(x), to weigh them by a target T(x):
+
+- By default T is the square of the widest gap in uptake between the user's instruments. Where the
+  nudges move everyone alike, the effect is then the plain average.
+- When the effect is declared to vary, T is 1, and the modelled variation of the effect is taken out
+  of Y~. The bias is then the product of the errors in two models: the score is doubly robust.
+
+Each time keeps a weight of its own, since a better policy tells more. But h is divided by the
+widest gap as it was then estimated, whose errors would only make the times' weights uneven.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from .._models.information import LEAST_SHARE, at, centre, information
+from .._models.nuisance import Features, Nuisance
+from .._models.samples import Array, Samples, chunks, spaced
+from .._models.tally import FIRST_STRETCH, Tally, by_arm, stretch_ends
+from .._models.uptake import Uptake
+
+# These first users get no weight, since no model has been fitted before them.
+FIRST_FIT = FIRST_STRETCH
+# The recent level is the mean of this many users. It follows drift, for 0.5% of the variance.
+_TRAIL = 200
+# The recent I / T is that of this many users: few, so that a better policy soon counts in full.
+_POLICY_TRAIL = 50
+# By default a user's weight is raised at most by the inverse of this. That restores a stratum with
+# a 4% chance beside others with 50%, but not a user for whom the policy chose useless nudges.
+_LEAST_YIELD = 0.15
+# Mean uptakes are refreshed after every stretch. All else is slow to fit and slow to change, and is
+# refitted once the sample has grown by this factor: the first up to that many rows, then the
+# second.
+_REFIT_GROWTH, _MANY_ROWS, _LATER_REFIT_GROWTH = 1.3, 8_000, 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    weight: Array
+    residual: Array
+    """Y~ - pilot(x) * A~, where the pilot is the effect as fitted on earlier users."""
+    treatment: Array
+    """A~"""
+    variance: Array
+    """v at each row's own instrument."""
+    unit: Array
+    """The widest gap, by which each weight was divided."""
+    pilots: Array
+    """(blocks, d) coefficients."""
+    lengths: Array
+    """(blocks,) rows."""
+    latest: Nuisance
+    unmoved: float
+    """The share of the latest users whose weight was capped, since no instrument moves them."""
+
+    @classmethod
+    def fit(cls, samples: Samples, x: Array, features: Features, *, varies: bool) -> Terms:
+        """`x` are the samples' features."""
+        count, width = len(samples), len(samples.instruments)
+        basis, ends = x[:, : features.basis.width], stretch_ends(count)
+        tally = Tally.of(samples, basis.__getitem__, basis.shape[1])
+        weight, residual, treatment, variance, capped = columns = np.zeros((5, count))
+        unit, exposure = np.zeros(count), np.zeros((width, basis.shape[1]))
+        pilots, refit_at = [np.zeros(x.shape[1])], 0.0
+        for stretches, (start, stop) in enumerate(pairwise(ends), 1):
+            past, stretch = tally.head(stretches), slice(start, stop)
+            if start >= refit_at:
+                earlier = samples.take(slice(start))
+                nuisance = Nuisance.fit(earlier, past, x.__getitem__, features, varies=varies)
+                refit_at = start * (_REFIT_GROWTH if start < _MANY_ROWS else _LATER_REFIT_GROWTH)
+            else:
+                nuisance = nuisance.refreshed(past, samples)
+            pilots.append(nuisance.effect)
+
+            direction = _direction(nuisance.uptake, exposure, past, samples)
+            for rows in chunks(start, stop, width):
+                columns[:, rows] = _terms(samples, x, rows, nuisance, direction, varies)
+            unit[stretch] = nuisance.uptake.widest_gap(x[spaced(start, 200)])
+            weight[stretch] = _ratio(weight[stretch], unit[stretch])
+            if _has_one_contrast(samples):
+                weighted = weight[stretch, None] * basis[stretch]
+                exposure += by_arm(samples.instrument[stretch], weighted, width)
+        return cls(
+            weight=weight,
+            residual=residual,
+            treatment=treatment,
+            variance=variance,
+            unit=unit,
+            pilots=np.array(pilots),
+            lengths=np.diff(ends, prepend=0),
+            latest=nuisance,
+            unmoved=float(capped[count // 2 :].mean()),
+        )
+
+
+def _has_one_contrast(samples: Samples) -> bool:
+    """Whether the main contrast is known from the start, so that only its sign is in doubt."""
+    return samples.nudges.control is not None or len(samples.instruments) == 2
+
+
+def _direction(uptake: Uptake, exposure: Array, past: Tally, samples: Samples) -> Uptake:
+    """The uptake that the weights follow. `exposure` sums weight * basis over the earlier rows.
+
+    The score's sign does not matter, as long as it stays. So a known contrast need not wait for its
+    sign to be learned, and with a single nudge the weights are those of a fixed split.
+    """
+    if not _has_one_contrast(samples):
+        return uptake
+    shares = past.basis[:, :, 0].sum(axis=0) / past.basis[:, :, 0].sum()
+    return uptake.along(exposure - np.outer(shares, exposure.sum(axis=0)))
+
+
+def _terms(
+    samples: Samples, x: Array, rows: slice, nuisance: Nuisance, direction: Uptake, varies: bool
+) -> list[Array]:
+    """Weight, residual, centred treatment, v and whether the weight was capped, for these rows."""
+    assert samples.probabilities is not None
+    lead = min(rows.start, _TRAIL)
+    rows = slice(rows.start - lead, rows.stop)
+    x, instrument, treatment = x[rows], samples.instrument[rows], samples.treatment[rows]
+    chances = samples.probabilities(rows)
+    if (chances == chances[0]).all():
+        chances = chances[:1]
+    uptake, variance = nuisance.tables(x)
+    middle = centre(chances, uptake, variance)
+    own_variance = at(variance, instrument)
+    treatment_less_mean = treatment - middle
+    if direction is not nuisance.uptake:
+        uptake = direction.mean(x)
+        middle = centre(chances, uptake, variance)
+    weight = (at(uptake, instrument) - middle) / own_variance
+    weight[at(chances, instrument) == 1] = 0  # Rounding must not lend a sure choice any weight.
+
+    known = np.broadcast_to(information(chances, uptake, variance), weight.shape)
+    if varies:
+        factor, capped = _to_target(known, np.ones(len(known)), _TRAIL, LEAST_SHARE)
+    else:
+        target = np.broadcast_to(_widest_gap(chances, uptake) ** 2, weight.shape)
+        factor, capped = _to_target(known, target, _POLICY_TRAIL, _LEAST_YIELD)
+
+    residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment - x @ nuisance.baseline
+    residual -= residual[0]
+    residual -= _trailing_mean(residual, _TRAIL)
+    columns = weight * factor, residual, treatment_less_mean, own_variance, capped
+    return [column[lead:] for column in columns]
+
+
+def _widest_gap(chances: Array, uptake: Array) -> Array:
+    """Among the instruments that each user could have got."""
+    if chances.all():
+        return np.asarray(np.ptp(uptake, axis=1))
+    possible = np.where(chances > 0, uptake, np.nan)
+    return np.asarray(np.nanmax(possible, axis=1) - np.nanmin(possible, axis=1))
+
+
+def _to_target(known: Array, target: Array, trail: int, least: float) -> tuple[Array, Array]:
+    """The factors that weigh each user by `target` instead of `known`, and which were capped."""
+    recent_target = _trailing_mean(target, trail)
+    recent_yield = _ratio(_trailing_mean(known, trail), recent_target)
+    own_yield = _ratio(known, target)
+    capped = own_yield < least * recent_yield
+    own_yield = np.maximum(own_yield, least * recent_yield)
+    # The harmonic mean restores the weight of each time, which does not depend on x_i.
+    time_weight = _ratio(recent_target, _trailing_mean(_ratio(target, own_yield), trail))
+    return np.where(time_weight > 0, _ratio(time_weight, own_yield), 1), capped
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """Zero where the bottom is."""
+    ratio: Array = top / np.where(bottom > 0, bottom, np.inf)
+    return ratio
+
+
+def _trailing_mean(values: Array, trail: int) -> Array:
+    """The mean of up to `trail` values before each one. The first has none, and keeps its own."""
+    sums = values.cumsum()
+    sums[trail:] -= sums[:-trail].copy()
+    return np.append(values[0], sums[:-1] / np.arange(1, len(values)).clip(max=trail))
