@@ -237,7 +237,7 @@ class Agent:
         await operations.set_paused(self._open().log, instrument, paused=False)
 
     async def rollback(self, version: int) -> PolicyRecord:
-        """Serve an earlier policy (0 is uniform), and keep it until `reoptimize` is called."""
+        """Serve an earlier policy (0 is the first), and keep it until `reoptimize` is called."""
         return await self._open().log.write(
             lambda tx, state: policies.roll_back(tx, state, version)
         )

@@ -18,6 +18,8 @@ def as_columns(data: Any) -> Any:
         return {name: [row.get(name) for row in data] for name in names}
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
+    if type(data).__module__.startswith("pandas"):
+        return data  # narwhals would refuse two columns of one name, even if neither is used.
     frame = _frame(data)
     if frame is None:
         return data

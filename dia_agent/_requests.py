@@ -71,7 +71,10 @@ class Validator:
                     "bad_eligible",
                 )
             ineligible = (1 << len(self._bits)) - 1 - sum(bits)
-        values = _coded("bad_covariate", clean_covariates, covariates, self._experiment.covariates)
+        values: Values = {}
+        if covariates is not None:
+            kinds = self._experiment.covariates
+            values = _coded("bad_covariate", clean_covariates, covariates, kinds)
         return Request(_coded("bad_unit_id", clean_id, unit_id, "unit_id"), values, ineligible)
 
     def event(

@@ -65,7 +65,7 @@ def stop(
 
 def rollback(
     database: Database,
-    version: Annotated[int, typer.Option("--to", help="The policy's version; 0 is uniform.")],
+    version: Annotated[int, typer.Option("--to", help="The policy's version; 0 is the first.")],
     experiment: Which = None,
     as_json: Json = False,
 ) -> None:

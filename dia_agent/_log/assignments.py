@@ -53,7 +53,7 @@ _INSERT = insert(ASSIGNMENTS, *_DRAW, "assigned_at", "closes_at")
 async def assign(
     log: Log, tx: Transaction, state: State, requests: Sequence[Request]
 ) -> tuple[list[Assignment | InputError], list[str]]:
-    """The answer to each request, and the users whom this enrolled, if any events are held."""
+    """The answer to each request, and the ids of the users whom this enrolled."""
     units = [request.unit_id for request in requests]
     rows = await tx.rows(_BY_USER, experiment=state.id, units=units)
     answers = {given.unit_id: given for given in await _recalled(log, tx, rows)}
@@ -65,7 +65,8 @@ async def assign(
             if request.unit_id not in answers and request.ineligible | paused != everything:
                 new.setdefault(request.unit_id, request)
     enrolled = await _enrol_within_budget(log, tx, state, list(new.values())) if new else []
-    answers.update((given.unit_id, given) for given in enrolled)
+    new_users = [given.unit_id for given in enrolled]
+    answers.update(zip(new_users, enrolled, strict=True))
     why = "all of its eligible instruments are paused"
     if log.experiment.cost_budget is not None:
         why += ", or cost more than is left of the cost budget"
@@ -76,7 +77,7 @@ async def assign(
         answers.get(request.unit_id) or not_enrolled(log.experiment, request, fallback, why)
         for request in requests
     ]
-    return in_order, [given.unit_id for given in enrolled] if state.held else []
+    return in_order, new_users
 
 
 def not_enrolled(
@@ -128,7 +129,7 @@ async def _enrol(
 ) -> list[Assignment]:
     experiment, version = log.experiment, state.policy_version
     names, window = experiment.instruments, experiment.outcome_window
-    masks = [to_mask(request.ineligible) for request in requests]
+    masks = [to_mask(one.ineligible) if one.ineligible else "" for one in requests]
     policy = await log.policy(tx, version)
     chances = policy.probabilities(
         Covariates.of([request.covariates for request in requests], experiment.covariates),
@@ -148,7 +149,9 @@ async def _enrol(
         instrument=instruments,
         probability=own,
         policy_version=version,
-        covariates=[to_json(request.covariates).decode() for request in requests],
+        covariates=[
+            to_json(one.covariates).decode() if one.covariates else "{}" for one in requests
+        ],
         ineligible=masks,
         paused=state.paused,
         assigned_at=state.now,

@@ -106,7 +106,7 @@ class Writer:
         given: list[Assignment | InputError] = []
         if requests:
             given, new = await assignments.assign(self._log, tx, state, requests)
-            if new:
+            if new and state.held:
                 await events.join_held(self._log.experiment, tx, state, new)
         receipts = await events.record(self._log.experiment, tx, state, items)
         if self._batch_expired:  # It may have served the fallback, so it must not be enrolled.

@@ -160,6 +160,7 @@ def test_repeated_users_do_not_narrow_the_interval():
 @pytest.mark.parametrize(
     "convert",
     [
+        lambda frame: frame.rename(columns={"site": "x"}),
         pa.Table.from_pandas,
         pa.RecordBatch.from_pandas,
         lambda frame: pl.from_pandas(frame).lazy(),
