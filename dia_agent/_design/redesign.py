@@ -20,7 +20,7 @@ from .problem import Problem
 from .proposal import Proposal
 from .schedule import LEAST_SAMPLES, next_redesign
 from .settled import settled_rows
-from .warm_start import warm_start
+from .warm_start import posterior_width, warm_start
 
 # Enough posterior draws to tell a win in nine of ten from a tie.
 _DRAWS = 32
@@ -75,7 +75,8 @@ def redesign(
     later = max(1 - next_batch / criterion.remaining, 0)
     if settings.warm_start:
         allowed = history.eligible(users) & serving.active
-        start = warm_start(problem.nuisance, features.basis, x, allowed, later, limits)
+        width = posterior_width(later, has_control=experiment.control is not None)
+        start = warm_start(problem.nuisance, features.basis, x, allowed, width, limits)
     else:
         flat = np.zeros((features.basis.width, 2 * len(enrolled.instruments) + 1))
         start = limits.policy(features.basis, flat)

@@ -18,9 +18,9 @@ from .limits import Limits
 from .thompson import offsets
 
 # The posterior is narrowed to this share of its standard deviation for the last batch, and to the
-# sum while most users come after the next. At half that sum the worst runs lock onto a wrong nudge,
-# and at twice it exploring costs a tenth of the information.
-_NARROWING, _EXPLORATION = 0.08, 0.3
+# sum while most users come after the next. With less the worst runs lock onto a wrong nudge, and
+# with more the mean falls. Beside a control any nudge tells something, so a wrong one costs less.
+_NARROWING, _EXPLORATION, _EXPLORATION_WITH_CONTROL = 0.08, 0.3, 0.2
 # Of the gap between the roles. Nudges this close share a role however long the experiment runs, so
 # that the checks can compare them. It costs at most about twice this share of the information.
 _TIE = 0.02
@@ -32,12 +32,17 @@ _TEMPERATURE = 0.8
 _USERS = 200
 
 
-def warm_start(
-    nuisance: Nuisance, basis: Basis, x: Array, allowed: Array, later: float, limits: Limits
-) -> Policy:
-    """`later` is the share of the remaining users who come after the next batch.
+def posterior_width(later: float, *, has_control: bool) -> float:
+    """`later` is the share of the remaining users who come after the next batch."""
+    return _NARROWING + (_EXPLORATION_WITH_CONTROL if has_control else _EXPLORATION) * later**2
 
-    `x` are the features of some users, and `allowed` their (users or 1, K) instruments.
+
+def warm_start(
+    nuisance: Nuisance, basis: Basis, x: Array, allowed: Array, width: float, limits: Limits
+) -> Policy:
+    """`x` are the features of some users, and `allowed` their (users or 1, K) instruments.
+
+    The posterior is narrowed to `width` times its standard deviation.
     """
     active = np.asarray(allowed.any(axis=0))
     uptake, variance = np.broadcast_arrays(*nuisance.tables(x))
@@ -50,7 +55,7 @@ def warm_start(
 
     posterior_sd = nuisance.uptake.uncertainty(x) / deviation.mean(axis=0)
     gap = np.ptp(merit[:, active], axis=1).mean()
-    spread = np.hypot((_NARROWING + _EXPLORATION * later**2) * posterior_sd, _TIE * gap)
+    spread = np.hypot(width * posterior_sd, _TIE * gap)
     temperature = _TEMPERATURE * np.median(spread[active])
     raising = (best * (choices[0] > middle)).sum(axis=1)
     raising = np.where(best.max(axis=1) < 1, raising, 0.5).clip(1e-3, 1 - 1e-3)

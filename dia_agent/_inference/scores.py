@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._models.information import information, typical
+from .._models.information import at, information, typical, weighted_sum
 from .._models.linear_columns import LinearColumns
 from .._models.samples import Array, Samples, spaced
 from . import advice
@@ -148,9 +148,15 @@ def _gain_over_fixed(samples: Samples, fit: Martingale) -> float:
     control = samples.nudges.control
     if control is None:
         return math.nan
-    uptake, variance = fit.terms.latest.tables(fit.x[spaced(len(samples), _sample_size(samples))])
+    assert samples.probabilities is not None
+    # Both come from the shrunken uptakes, since the raw ones flatter the nudges that were lucky.
+    terms, rows = fit.terms, spaced(len(samples), 10 * _sample_size(samples))
+    uptake, variance = terms.latest.tables(fit.x[rows])
+    moved = at(uptake, samples.instrument[rows]) - weighted_sum(samples.probabilities(rows), uptake)
+    weight = terms.weight[rows]
+    own = np.mean(weight * moved) ** 2 / (np.mean(weight**2 * terms.variance[rows]) or math.nan)
+
     uptake, variance = uptake.mean(axis=0), variance.mean(axis=0)
     lift = np.delete(uptake, control).mean() - uptake[control]
     fixed = lift**2 / (2 * (np.delete(variance, control).mean() + variance[control]))
-    own = (fit.terms.weight @ fit.terms.treatment) ** 2 / (fit.terms.weight**2 @ fit.terms.variance)
-    return float(own / (len(samples) * fixed or math.nan))
+    return float(own / (fixed or math.nan))

@@ -100,7 +100,7 @@ class Terms:
             unit=unit,
             pilots=np.array(pilots),
             lengths=np.diff(ends, prepend=0),
-            latest=nuisance,
+            latest=nuisance.refreshed(tally, samples),
             unmoved=float(capped[count // 2 :].mean()),
         )
 

@@ -81,7 +81,8 @@ class Uptake:
         """About the root mean square of these users' highest uptake less their lowest."""
         means, variances = self.mean(basis), self.uncertainty(basis) ** 2
         doubts = variances[means.argmax(axis=1)] + variances[means.argmin(axis=1)]
-        return math.sqrt(np.mean(np.ptp(means, axis=1) ** 2 + doubts))
+        # Half, since the two have errors in common, such as that of the level.
+        return math.sqrt(np.mean(np.ptp(means, axis=1) ** 2 + doubts / 2))
 
     def along(self, exposure: Array) -> Uptake:
         """E[p S] / sqrt(E[S^2]), for S = sum(exposure * coefficients) and (K, d) `exposure`.
