@@ -16,6 +16,9 @@ from ._models.uptake import Uptake
 from ._values import check_positive, clean_number
 from .worlds import World
 
+# An instrument with fewer rows, as an adaptive pilot leaves some, draws from all rows' residuals.
+_LEAST_ROWS = 20
+
 
 class Guessed(World):
     """Each instrument's uptake rate, and normal noise."""
@@ -48,8 +51,8 @@ class Piloted(Guessed):
         pilot = pilot.complete()
         z, width = pilot.instrument, len(pilot.instruments)
         counts, result = np.bincount(z, minlength=width), infer(pilot)
-        if counts.min() < 5 or not math.isfinite(result.interval[0]):
-            why = " ".join(result.warnings) or "An instrument has fewer than 5 complete rows."
+        if not math.isfinite(result.interval[0]):
+            why = " ".join(result.warnings)
             raise InputError(f"the pilot cannot guide a plan; guess with --uptake instead. {why}")
         self.instruments = pilot.instruments
         self.treatment = "binary" if np.isin(pilot.treatment, (0, 1)).all() else "continuous"
@@ -57,11 +60,16 @@ class Piloted(Guessed):
         fit = Uptake.fit(Tally.of(pilot, ones.__getitem__, 1), Slopes.none(width), pilot.nudges)
         self._uptake = fit.mean(ones)[0]
         self._dose, self._noise = (
-            (values - (np.bincount(z, values) / counts)[z])[np.argsort(z, kind="stable")]
+            (values - (np.bincount(z, values, width) / counts.clip(1))[z])[
+                np.argsort(z, kind="stable")
+            ]
             for values in (pilot.treatment, pilot.outcome - result.effect * pilot.treatment)
         )
-        self._counts, self._starts = counts, counts.cumsum() - counts
-        variance = np.add.reduceat(self._noise**2, self._starts) / counts
+        is_rare = counts < _LEAST_ROWS
+        self._counts = np.where(is_rare, len(z), counts)
+        self._starts = np.where(is_rare, 0, counts.cumsum() - counts)
+        sums = np.append(0, np.cumsum(self._noise**2))
+        variance = (sums[self._starts + self._counts] - sums[self._starts]) / self._counts
         self._variance = variance.clip(1e-6 * variance.mean() + 1e-100)
 
     def respond(

@@ -22,9 +22,9 @@ from .samples import Array
 
 # Evenly likely, from a difference that a million users could not see to the whole range.
 _TAUS = np.geomspace(0.003, 1, 12)
-# As likely as not, the features explain nothing.
-_RHOS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])
-_RHO_CHANCES = np.array([0.5, 0.1, 0.1, 0.1, 0.1, 0.1])
+# Evenly likely too. Whoever gives features expects them to matter: even odds that they explain
+# nothing would cost a tenth of the information when they do, and save nothing when they do not.
+_RHOS = np.append(0, np.geomspace(0.008, 0.8, 6))
 # One nudge in thirty is an outlier, with five times the usual spread.
 _OUTLIER_CHANCE, _OUTLIER_VARIANCE = 1 / 30, 25.0
 # The lift is a mixture of normals. Field studies report 0.02 to 0.1, and trials in the laboratory
@@ -54,7 +54,7 @@ class _Explained(NamedTuple):
     """(G, N or 1)"""
     variance: Array
     log_weight: Array
-    """(G,): the prior, and what fitting the features costs in the marginal likelihood."""
+    """(G,): less what fitting the features costs in the marginal likelihood."""
 
 
 def pool(means: Array, precisions: Array, nudges: Nudges) -> Pooled:
@@ -118,7 +118,7 @@ def _explained(y: Array, precision: Array, features: Array | None) -> _Explained
         rho=np.tile(_RHOS, len(_TAUS)),
         mean=np.concatenate(means),
         variance=np.concatenate(variances),
-        log_weight=(np.log(_RHO_CHANCES) - np.array(costs)).ravel(),
+        log_weight=-np.ravel(costs),
     )
 
 

@@ -95,3 +95,15 @@ def test_a_plan_from_a_frame_is_the_plan_from_its_file(tmp_path):
     assert plans[0] == plans[1] and plans[0].notes == ("Using 5,000 of the pilot's 5,000 rows.",)
     assert list(pd.DataFrame(plans[0].rows()).users)[-1] == plans[0].ideal_users
     assert "<td>uniform split</td>" in plans[0]._repr_html_()
+
+
+@pytest.mark.slow
+def test_a_pilot_may_hardly_have_tried_some_nudges():
+    pilot = pd.DataFrame(dia_agent.simulate(worlds.iv(3), allocation="uniform")[0].data)
+    pilot = pilot[["instrument", "treatment", "outcome"]]
+    once = pd.DataFrame({"instrument": ["rare"], "treatment": [1.0], "outcome": [1.0]})
+    without, with_it = (
+        dia_agent.plan(precision=0.3, pilot=data, runs=1).ideal_users
+        for data in (pilot, pd.concat([pilot, once]))
+    )
+    assert with_it == pytest.approx(without, rel=0.1)

@@ -35,7 +35,7 @@ def test_the_posterior_is_that_of_sampling_from_the_prior():
     kind = rng.choice(len(pooling._LIFTS), count, p=pooling._LIFT_CHANCES)
     lift = rng.normal(pooling._LIFTS[kind], np.sqrt(pooling._LIFT_VARIANCES[kind]))
     tau = rng.choice(pooling._TAUS, count)
-    rho = rng.choice(pooling._RHOS, count, p=pooling._RHO_CHANCES)
+    rho = rng.choice(pooling._RHOS, count)
     usual = pooling._SPREAD_OVER_LIFT * pooling._LIFTS[kind] + 1e-9
 
     def leaning(spread):
