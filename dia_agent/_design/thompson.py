@@ -13,6 +13,10 @@ _NODES = 24
 _LEAST_CHANCE = 1e-6
 # One round is exact without covariates.
 _ROUNDS = 6
+# Each role gives up this share of the information for instruments that the data cannot yet tell
+# from the best. Without it, one of two equal nudges is dropped for its bad luck in half of all
+# runs.
+_SECOND_CHANCE = 0.01
 
 
 def chances_of_best(means: Array, spread: Array) -> Array:
@@ -32,8 +36,20 @@ def chances_of_best(means: Array, spread: Array) -> Array:
     return chances
 
 
-def offsets(outputs: Array, spread: Array, active: Array) -> Array:
-    """(2K + 1,) to add to (users, 2K + 1) outputs, whose logits are uncertain by `spread`.
+def _shares(logits: Array, narrow: Array, wide: Array, gap: float) -> Array:
+    """(K,): the chances under `narrow`, mixed with as much of those under `wide` as is cheap."""
+    bold, careful = chances_of_best(logits, narrow), chances_of_best(logits, wide)
+    # Information goes with the square of the gap, so it falls twice as fast.
+    loss = 2 * ((bold - careful) * logits).sum(axis=1).mean()
+    mixed = 1 if loss <= _SECOND_CHANCE * gap else _SECOND_CHANCE * gap / loss
+    shares: Array = (bold + mixed * (careful - bold)).mean(axis=0)
+    return shares
+
+
+def offsets(outputs: Array, narrow: Array, wide: Array, gap: float, active: Array) -> Array:
+    """(2K + 1,) to add to (users, 2K + 1) outputs, whose roles lie `gap` apart.
+
+    The logits are uncertain by `wide`, which tempering makes `narrow`.
 
     A softmax treats all instruments as equally uncertain. With the offsets, each has on average its
     chance of being the best, so one that has been seen little is tried more.
@@ -41,7 +57,7 @@ def offsets(outputs: Array, spread: Array, active: Array) -> Array:
     result = np.zeros(outputs.shape[1])
     for start in (0, len(active)):
         role = start + np.flatnonzero(active)
-        wanted = chances_of_best(outputs[:, role], spread[active]).mean(axis=0)
+        wanted = _shares(outputs[:, role], narrow[active], wide[active], gap)
         for _ in range(_ROUNDS if len(outputs) > 1 else 1):
             logits = outputs[:, role] + result[role]
             logits -= np.logaddexp.reduce(logits, axis=1, keepdims=True)

@@ -73,6 +73,7 @@ def warm_start(
     tables = [table if len(table) == 1 else table[users] for table in (allowed, uptake, variance)]
     # What is worth exploring depends on the prices, and the prices on what is explored.
     rough = limits.shift(outputs, *tables)
-    exploration = offsets(outputs + rough, spread / temperature, active)
+    narrow, wide = spread / temperature, np.hypot(spread, posterior_sd) / temperature
+    exploration = offsets(outputs + rough, narrow, wide, gap / temperature, active)
     direct[0] += exploration + limits.shift(outputs + exploration, *tables)
     return limits.policy(basis, direct)
