@@ -63,7 +63,8 @@ async def test_the_main_job(database):
     assert design_efficiency(world, users, chances(second)) > 0.85
     assert chances(second).min() > 0 and not chances(everyone[2000:])[:, 0].any()
 
-    rows = await sql(database, "SELECT * FROM dia_samples WHERE complete ORDER BY arrival")
+    everyone.append(past_budget)  # The average effect is over users without an outcome too.
+    rows = await sql(database, "SELECT * FROM dia_samples ORDER BY arrival")
     assert [row["probability"] for row in rows] == [one.probability for one in everyone]
     data = {name: [row[name] for row in rows] for name in ("instrument", "treatment", "outcome")}
     data |= {x: [json.loads(row["covariates"]).get(x) for row in rows] for x in world.covariates}
