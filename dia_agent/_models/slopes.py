@@ -16,11 +16,10 @@ import numpy as np
 
 from .samples import Array, spread
 from .shrinkage import FIRST_PRIOR, updated_prior
+from .tally import period_count
 
 # More than `shrinkage` takes, since the instruments' sizes and noises move with the priors.
 _ITERATIONS = 16
-# Each period is one more column of a fit that costs K m^3, and needs rows to show a step.
-_MOST_PERIODS, _ROWS_A_PERIOD = 8, 200
 # Of the Student's t that `size` amounts to: the heaviest whole tail with a finite skewness.
 _TAIL_FREEDOM = 4.0
 # An instrument's own variance counts for half once it has this many rows.
@@ -86,7 +85,7 @@ def _screened(basis: Array, instrument: Array, response: Array, instruments: int
 
 def _periods(count: int) -> Array:
     """(n, periods - 1) centred steps: the level walks from one period to the next."""
-    periods = int(np.clip(count // _ROWS_A_PERIOD, 1, _MOST_PERIODS))
+    periods = period_count(count)
     starts = np.arange(1, periods) / periods
     return (np.arange(count)[:, None] >= count * starts) - (1 - starts)
 

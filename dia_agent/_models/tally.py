@@ -14,7 +14,8 @@ FIRST_STRETCH = 12
 # each. With 25% they lag behind the policy and lose about 3% of the information.
 GROWTH = 0.15
 _SHORTEST_STRETCH = 8
-# Enough to follow a campaign or a season. Each must have rows to show a step.
+# Enough to follow a campaign or a season. Each must have rows to show a step, and is one more
+# column in the fit of the slopes, which costs K m^3.
 _MOST_PERIODS, _ROWS_A_PERIOD = 8, 200
 # In standard deviations of the treatment: the size of a step between periods. Most likely none.
 _STEPS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])
@@ -27,6 +28,11 @@ def stretch_ends(count: int) -> list[int]:
     while ends[-1] < count:
         ends.append(min(ends[-1] + max(int(GROWTH * ends[-1]), _SHORTEST_STRETCH), count))
     return ends
+
+
+def period_count(rows: int) -> int:
+    """The periods between which the level of uptake may step."""
+    return min(max(rows // _ROWS_A_PERIOD, 1), _MOST_PERIODS)
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ def steady_means(counts: Array, sums: Array, noise: float) -> Array:
     """
     arm_counts, arm_sums = np.maximum(counts.sum(axis=0), 1), sums.sum(axis=0)
     rows = counts.sum(axis=1)
-    wanted = int(np.clip(rows.sum() // _ROWS_A_PERIOD, 1, _MOST_PERIODS))
+    wanted = period_count(int(rows.sum()))
     period = (wanted * (rows.cumsum() - rows / 2) / rows.sum()).astype(int)
     # (steps, stretches): which stretches lie before each step.
     before = 1.0 * (period < np.unique(period)[1:, None])
