@@ -40,7 +40,7 @@ def efficiency(case: str, search: str, seed: int) -> dict[str, Any]:
                 batches.append(await feed(agent, world, start, start + 1000, seed))
         users = {key: np.concatenate([part[key] for part, _ in batches]) for key in batches[0][0]}
         table = np.concatenate([chances(given) for _, given in batches])
-        searched = await sql(url, "SELECT * FROM dia_policies WHERE reason = 'from the search'")
+        searched = await sql(url, "SELECT * FROM dia_policies WHERE reason LIKE 'from the search%'")
         return {"efficiency": design_efficiency(world, users, table), "searched": len(searched)}
 
     with tempfile.TemporaryDirectory() as folder:

@@ -31,7 +31,9 @@ def experiment(chance: np.ndarray, seed: int) -> tuple[Tensor, ClosedForm]:
     def with_one(values: Tensor) -> Tensor:
         return torch.stack([torch.ones_like(values), values], dim=1)
 
-    return z, ClosedForm(with_one(z), with_one(a), y, with_one(POINTS) / len(POINTS) ** 0.5)
+    return z, ClosedForm(
+        with_one(z), with_one(a), y[:, None], with_one(POINTS) / len(POINTS) ** 0.5
+    )
 
 
 def gradient_draw(size: int, seed: int) -> dict[str, Any]:

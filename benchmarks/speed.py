@@ -6,8 +6,7 @@ import asyncio
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 from unittest import mock
 
@@ -18,22 +17,26 @@ from linearmodels.iv import IV2SLS
 from torch import Tensor
 from torch.func import grad, jacrev
 
-from dia_agent import Agent, Batch, Estimator, analyze, simulate, worlds
+from dia_agent import Agent, Batch, analyze, simulate, worlds
 from dia_agent._design.search import objectives
 from dia_agent._design.search.gradients import Fit
-from dia_agent._models.estimators.fitted import fit_stages
-from dia_agent._models.linear_columns import LinearColumns
+from dia_agent._models.estimators.stages import Stages
 from dia_agent._worker import jobs
+from examples.dose_response import Polynomial
 from tests.helpers import feed, probability_columns
 
 from .common import header, row
 
-CASES = [
-    ("iv, 20 instruments", worlds.iv(20), "2sls"),
-    ("civ", worlds.civ(), "2sls"),
-    ("tripadvisor", worlds.tripadvisor(), "2sls"),
-    ("civ", worlds.civ(), "logistic"),
-    ("tripadvisor", worlds.tripadvisor(), "neural"),
+# Each case's world and fields, and whether the plain version is run too, which takes a minute.
+CASES: list[tuple[str, worlds.World, dict[str, Any], bool]] = [
+    ("iv, 20 instruments", worlds.iv(20), {}, True),
+    ("civ", worlds.civ(), {}, False),
+    ("tripadvisor", worlds.tripadvisor(), {}, False),
+    ("cubic", worlds.cubic(), {"estimator": Polynomial()}, True),
+    ("cubic", worlds.cubic(), {"estimator": "neural"}, False),
+    ("civ", worlds.civ(), {"estimator": "logistic", "target": "prediction"}, True),
+    ("tripadvisor", worlds.tripadvisor(), {"estimator": "neural"}, False),
+    ("tripadvisor", worlds.tripadvisor(), {"estimator": "neural", "target": "prediction"}, False),
 ]
 
 
@@ -41,11 +44,8 @@ CASES = [
 class PlainBlackBox:
     """One subsample at a time, each fitted from scratch, and two solves for each row."""
 
-    columns: list[str]
-    estimator: Estimator
+    stages: Stages
     data: Batch
-    first: Tensor
-    second: Tensor
     target: Callable[[Tensor], Tensor]
 
     def __call__(self, rows: Tensor, weights: Tensor) -> Fit:
@@ -53,8 +53,10 @@ class PlainBlackBox:
         return Fit(values, lambda directions: torch.einsum("rbm,bkm->rbk", directions, moves))
 
     def _one(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        estimator, batch = self.estimator, Batch(*(column[rows] for column in self.data))
-        first, second = fit_stages(estimator, batch, self.columns)
+        estimator, batch = self.stages.estimator, Batch(*(column[rows] for column in self.data))
+        start = replace(self.stages, first=0 * self.stages.first, second=0 * self.stages.second)
+        stages = start.with_first(batch).with_second(batch)
+        first, second = stages.first, stages.second
         q = grad(lambda first, batch: estimator.first_loss(first, batch).sum())
         m = grad(lambda second, first, batch: estimator.second_loss(second, first, batch).sum())
         q_by_first = jacrev(q)(first, batch) + estimator.ridge * torch.eye(len(first))
@@ -77,26 +79,25 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     return float(np.median(times))
 
 
-async def reoptimization(world: worlds.World, estimator: str, url: str) -> float:
+async def reoptimization(world: worlds.World, fields: dict[str, Any], url: str) -> float:
     """The whole call at n = 4,000, with the worker warm."""
-    async with Agent(world.experiment(estimator=estimator, seed=0), url, worker=False) as agent:
+    async with Agent(world.experiment(**fields, seed=0), url, worker=False) as agent:
         for start in range(0, 4000, 1000):
             await agent.reoptimize()
             await feed(agent, world, start, start + 1000)
         times = []
-        for _ in range(5):
+        for _ in range(3):
             start = time.perf_counter()
             await agent.reoptimize()
             times.append(time.perf_counter() - start)
     return float(np.median(times))
 
 
-def plain_reoptimization(world: worlds.World, estimator: str, url: str) -> float:
-    """The 12 steps of 8 subsamples that the black-box search takes, done the plain way."""
-    experiment = world.experiment(estimator=estimator, seed=0, search={"shared_first_stage": False})
-    covariates = asyncio.run(jobs._read(url, experiment))[0].enrolled.covariates
-    plain = partial(PlainBlackBox, LinearColumns.fit(covariates).names)
-    with mock.patch.object(objectives, "BlackBox", plain):
+def plain_reoptimization(world: worlds.World, fields: dict[str, Any], url: str) -> float:
+    """Only 4 steps of 8 subsamples from each start, done the plain way."""
+    search = {"shared_first_stage": False, "steps": 4, "subsamples": 8}
+    experiment = world.experiment(**fields, seed=0, search=search)
+    with mock.patch.object(objectives, "BlackBox", PlainBlackBox):
         return seconds(lambda: jobs.reoptimize(url, experiment))
 
 
@@ -117,13 +118,15 @@ def main() -> None:
     estimates("iv, 20 instruments", worlds.iv(20))
     estimates("civ, 20 instruments and 2 covariates", worlds.civ())
     torch.set_num_threads(1)  # As in the worker.
-    header("world", "estimator", "re-optimization, s", "plain version, s", "ratio")
-    for name, world, estimator in CASES:
+    header("world", "estimator", "target", "re-optimization, s", "plain version, s", "ratio")
+    for name, world, fields, has_plain in CASES:
         with tempfile.TemporaryDirectory() as folder:
             url = f"sqlite:///{folder}/log.db"
-            ours = asyncio.run(reoptimization(world, estimator, url))
-            plain = plain_reoptimization(world, estimator, url)
-        row([name, estimator, f"{ours:.2f}", f"{plain:.0f}", f"{plain / ours:.0f}"])
+            ours = asyncio.run(reoptimization(world, fields, url))
+            plain = plain_reoptimization(world, fields, url) if has_plain else 0
+        kind = world.experiment(**fields).model_dump(include={"estimator", "target"})
+        compared = [f"{plain:.0f}", f"{plain / ours:.0f}"] if plain else ["", ""]
+        row([name, *kind.values(), f"{ours:.2f}", *compared])
 
 
 if __name__ == "__main__":

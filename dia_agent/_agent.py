@@ -203,7 +203,7 @@ class Agent:
         """The effect, from all complete samples."""
         parts, level, experiment = self._open(), check_level(level), self._experiment
         small = (await parts.log.state()).enrolled <= _MOST_ROWS_HERE
-        if small and experiment.estimator in ("2sls", "logistic"):
+        if small and experiment.estimator == "2sls":  # The others load torch.
             data = await snapshot(parts.log)
             return await asyncio.to_thread(jobs.estimate_from, data, experiment, level)
         url = parts.log.database.url

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, Literal
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from ._errors import InputError, shown
 from ._experiment import Experiment
@@ -17,6 +18,8 @@ from ._values import clean_number
 __all__ = [
     "World",
     "civ",
+    "cubic",
+    "curve",
     "effort",
     "field",
     "flu",
@@ -66,6 +69,11 @@ class World(ABC):
     def baseline(self, users: _Users) -> Array | float | None:
         """Optional: the true mean outcome without treatment, to judge predictions by."""
         return None
+
+    def outcome_at(self, users: _Users, treatment: float) -> Array | float | None:
+        """Optional: the true mean outcome at this treatment. By default a line from `baseline`."""
+        baseline = self.baseline(users)
+        return None if baseline is None else baseline + treatment * self.effect(users)
 
     def experiment(self, **fields: Any) -> Experiment:
         """An experiment on this world: five batches of 1,000 unless `fields` say otherwise."""
@@ -224,6 +232,41 @@ class _Misspecified(World):
         return 1.0  # The slope of the square between the two mean treatments, 0 and 1.
 
 
+class _Curve(World):
+    """With H, W and E standard normal, A = dose + 0.15 (H + W) and Y = response(A) + 0.5 H + E."""
+
+    treatment = "continuous"
+
+    def __init__(self, response: Callable[[Array], Array], doses: Array) -> None:
+        self.instruments, self._response, self._doses = _names(len(doses)), response, doses
+
+    def respond(
+        self, users: _Users, instrument: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        hidden, own, noise = rng.standard_normal((3, len(instrument)))
+        treatment = self._doses[instrument] + 0.15 * (hidden + own)
+        return treatment, self._response(treatment) + 0.5 * hidden + noise
+
+    def outcome_at(self, users: _Users, treatment: float) -> float:
+        return float(self._response(np.array([treatment]))[0])
+
+    def baseline(self, users: _Users) -> float:
+        return self.outcome_at(users, 0)
+
+    def effect(self, users: _Users) -> float:
+        """The mean slope from the lowest nudge's dose to the highest's."""
+        low, high = self._doses.min(), self._doses.max()
+        return float((self.outcome_at(users, high) - self.outcome_at(users, low)) / (high - low))
+
+    def experiment(self, **fields: Any) -> Experiment:
+        """With the prediction at 13 doses across that range as its target."""
+        doses = np.linspace(self._doses.min(), self._doses.max(), 13).tolist()
+        own: dict[str, Any] = {"target": "prediction"}
+        if fields.get("target") != "effect":
+            own["population"] = [{"treatment": dose} for dose in doses]
+        return super().experiment(**own | fields)
+
+
 class _Field(World):
     """With uniform keenness k, A = [k < uptake] and Y = A + 0.5 - k + noise."""
 
@@ -304,6 +347,20 @@ def segments(instruments: int = 12) -> World:
 def tripadvisor(instruments: int = 10) -> World:
     """The paper's membership world: one nudge works, and the effect varies between users."""
     return _TripAdvisor(instruments)
+
+
+def curve(response: Callable[[Array], Array], doses: Sequence[float]) -> World:
+    """A dose-response curve, which takes and gives arrays, and each nudge's mean dose."""
+    _names(len(doses))
+    means = np.array([clean_number(dose, "a dose") for dose in doses])
+    if not np.ptp(means):
+        raise InputError(f"every dose is {means[0]:g}: give two that differ")
+    return _Curve(response, means)
+
+
+def cubic() -> World:
+    """A cubic curve. Twelve of its sixteen nudges give nearly the same dose."""
+    return curve(Polynomial([0, 1, -0.6, 0.3]), [-1.5, -0.7, 0.7, 1.5, *np.linspace(-0.2, 0.2, 12)])
 
 
 def two_arms(confounding: float = 0.5) -> World:

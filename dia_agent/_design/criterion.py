@@ -1,4 +1,4 @@
-"""The estimated error at the end of the experiment, if a policy serves all remaining users.
+"""The judge's error in closed form, for "2sls" and the effect.
 
 This is the large-sample variance of the result that is reported, not of a pooled regression, so a
 policy that is deterministic given x, or within a batch, scores badly. It is computed for posterior
@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._models.information import information, typical, weighted_sum
+from .._models.information import information, typical
 from .._models.samples import Array
 
 
@@ -27,8 +27,6 @@ class Criterion:
     enrolled: int
     remaining: int
     varies: bool
-    treatments: Array | None
-    """Those of the population for a prediction target; None when the effect is the target."""
 
     def _per_user(self, chances: Array) -> Array:
         """(draws,) information."""
@@ -40,16 +38,7 @@ class Criterion:
 
     def errors(self, chances: Array) -> Array:
         """(draws,) mean squared errors."""
-        error: Array = 1 / (self._so_far + self.remaining * self._per_user(chances) + 1e-300)
-        if self.treatments is None:
-            return error
-        # A prediction errs by the mean outcome's error, and by the effect's error times the
-        # distance from the mean treatment.
-        total = self.enrolled + self.remaining
-        overall = (self.enrolled * self.past + self.remaining * chances) / total
-        mean_treatment = weighted_sum(overall, self.uptakes).mean(axis=-1)
-        distance = self.treatments.var() + (self.treatments.mean() - mean_treatment) ** 2
-        errors: Array = error * distance + weighted_sum(overall, self.variance).mean() / total
+        errors: Array = 1 / (self._so_far + self.remaining * self._per_user(chances) + 1e-300)
         return errors
 
 

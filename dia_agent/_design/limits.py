@@ -16,7 +16,7 @@ from .._experiment import Experiment
 from .._models.basis import Basis
 from .._models.information import information
 from .._models.policy import Policy, mixed
-from .._models.samples import Array
+from .._models.samples import Array, Covariates
 
 # Shifts of the gate's logit, then finer ones around the best. The first reach a share of 0.1%.
 _GATE_SHIFTS = np.linspace(-7, 7, 15), np.linspace(-0.75, 0.75, 7)
@@ -57,6 +57,15 @@ class Limits:
 
     def policy(self, basis: Basis, direct: Array) -> Policy:
         return replace(Policy.linear(basis, direct, self.floor), caps=self.caps)
+
+    def imposed(self, policy: Policy, users: Covariates, allowed: Array) -> Policy:
+        """Any policy with this floor and these shares, and with prices if it costs too much."""
+        policy = replace(policy, floor=self.floor, caps=self.caps)
+        if self.allowance >= self.costs.max() or not policy.is_finite():
+            return policy
+        direct = policy.direct.copy()
+        direct[0] += self.priced(policy.outputs(users), allowed, np.zeros(1))[0]
+        return replace(policy, direct=direct)
 
     def shift(self, outputs: Array, allowed: Array, uptake: Array, variance: Array) -> Array:
         """(2K + 1,) to add to a policy's (users, 2K + 1) outputs: prices, and a gate shift."""

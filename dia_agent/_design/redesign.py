@@ -1,33 +1,32 @@
-"""One redesign: fit the working models, take the closed form, search, and judge the result."""
+"""One redesign: fit the working models, gather candidates, and serve the one judged best."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .._experiment import Experiment, effect_varies
 from .._models.history import History, Regime
+from .._models.linear_algebra import NotFiniteError
 from .._models.nuisance import Features, Nuisance
 from .._models.policy import Policy
-from .._models.samples import Array, Covariates, Samples, spaced
+from .._models.samples import Array, Samples, spaced
 from .._models.tally import Tally
-from .._values import clean_covariates
-from .criterion import Criterion, summary
+from .candidates import WARM_START, candidates, closed_form
+from .judge import Judge
 from .limits import Limits
+from .linearization import Linearization
 from .problem import Problem
 from .proposal import Proposal
-from .schedule import LEAST_SAMPLES, next_redesign
+from .schedule import LEAST_SAMPLES
 from .settled import settled_rows
-from .warm_start import posterior_width, warm_start
 
-# Enough posterior draws to tell a win in nine of ten from a tie.
-_DRAWS = 32
-# The search sees the data that the warm start saw, and gains most easily by dropping its
-# exploration. So its result must win for nearly every posterior draw.
-_SEARCH_MUST_WIN = 0.9
+# The closed form pays about this much for keeping near ties in play, which the checks need.
+_MARGIN = 0.02
 _NOT_FINITE = "the result was not finite"
+_NO_FIT = "; designed for 2sls, as the estimator's own fit was not finite"
 
 
 def redesign(
@@ -43,64 +42,69 @@ def redesign(
     samples = enrolled if len(rows) == len(enrolled) else enrolled.take(rows)
     if obstacle := _obstacle(experiment, len(enrolled), samples, serving.active):
         return Proposal(None, serve=False, reason=obstacle, samples=len(samples), attempted=False)
+    features = Features.fit(enrolled.covariates)
+    users = spaced(len(enrolled), _user_count(features, len(enrolled.instruments)))
+    choices = np.broadcast_to((history.eligible(users) & serving.active).sum(axis=1), len(users))
+    if choices.max() < 2:
+        reason = "users like those so far have fewer than two instruments left to choose from"
+        return Proposal(None, serve=False, reason=reason, samples=len(samples), attempted=False)
     problem = Problem(
         experiment=experiment,
-        features=(features := Features.fit(enrolled.covariates)),
+        features=features,
         nuisance=_fit(experiment, samples, features),
         history=history,
         enrolled=enrolled,
+        samples=samples,
+        users=users[choices > 0],
         active=serving.active,
-        population=_population(experiment, samples),
+        limits=Limits.of(experiment, len(enrolled), spent),
     )
+    try:
+        model = None if problem.is_linear else Linearization.fit(problem)
+        return _best(problem, model, serving.policy, rng)
+    except NotFiniteError:
+        linear = experiment.model_copy(update={"estimator": "2sls"})
+        proposal = redesign(linear, enrolled, history, serving, rng, spent)
+        return replace(proposal, reason=proposal.reason + _NO_FIT)
 
-    users = spaced(len(enrolled), _user_count(features, len(enrolled.instruments)))
-    allowed = np.broadcast_to(
-        history.eligible(users) & serving.active, (len(users), len(serving.active))
-    )
-    users = users[allowed.any(axis=1)]
-    if allowed.sum(axis=1).max() < 2:
-        reason = "users like those so far have fewer than two instruments left to choose from"
-        return Proposal(None, serve=False, reason=reason, samples=len(samples), attempted=False)
-    x = features(enrolled.covariates[users])
-    criterion = _criterion(problem, users, x, rng)
 
-    def chances(policy: Policy) -> Array:
-        return history.under(Regime(policy, serving.active), users)
+def _best(
+    problem: Problem, model: Linearization | None, serving: Policy, rng: np.random.Generator
+) -> Proposal:
+    policies, judge = candidates(problem, model, serving, rng), Judge.of(problem, model, rng)
+    errors = {name: judge.error(policy) for name, policy in policies.items()}
+    errors = {name: error for name, error in errors.items() if math.isfinite(error)}
+    before, samples = judge.error(serving), len(problem.samples)
+    if not errors or not math.isfinite(before):
+        return Proposal(None, serve=False, reason=_NOT_FINITE, samples=samples)
 
-    def errors(policy: Policy) -> Array:
-        return criterion.errors(chances(policy))
-
-    settings, limits = experiment.search, Limits.of(experiment, len(enrolled), spent)
-    next_batch = next_redesign(experiment, len(samples)) - len(samples)
-    later = max(1 - next_batch / criterion.remaining, 0)
-    if settings.warm_start:
-        allowed = history.eligible(users) & serving.active
-        width = posterior_width(later, has_control=experiment.control is not None)
-        start = warm_start(problem.nuisance, features.basis, x, allowed, width, limits)
-    else:
-        flat = np.zeros((features.basis.width, 2 * len(enrolled.instruments) + 1))
-        start = limits.policy(features.basis, flat)
-    policy, source = start, "the warm start" if settings.warm_start else "the uniform start"
-    if _is_worth_searching(problem, limits, later):
-        policy, source = _searched(problem, start, errors, rng)
-
-    before, after = summary(errors(serving.policy)), summary(errors(policy))
-    if not (policy.is_finite() and math.isfinite(after) and math.isfinite(before)):
-        return Proposal(None, serve=False, reason=_NOT_FINITE, samples=len(samples))
-    # The criterion sees neither what exploring is worth nor the limits, and the warm start does.
-    is_trusted = settings.warm_start and (experiment.target == "effect" or limits.bind)
-    serve = is_trusted or after <= before
-    has_units = problem.nuisance.noise_level is not None
+    name = min(errors, key=errors.__getitem__)
+    # Under limits, the prices in the policy in service are out of date.
+    may_stay = not (problem.trusts_closed_form or problem.limits.bind)
+    serve = errors[name] <= before or not may_stay
+    if WARM_START in errors and (name != WARM_START or not serve):
+        rival = errors[name] if serve else before
+        if not _displaces_closed_form(rival, policies[WARM_START], judge):
+            name, serve = WARM_START, True
+    has_units = problem.has_outcomes
     return Proposal(
-        policy=policy,
+        policy=policies[name],
         serve=serve,
-        reason=f"from {source}" if serve else "estimated to be worse than the policy in service",
-        samples=len(samples),
-        mean_probabilities=chances(policy).mean(axis=0).tolist(),
+        reason=f"from {name}" if serve else "estimated to be worse than the policy in service",
+        samples=samples,
+        mean_probabilities=problem.chances(policies[name]).mean(axis=0).tolist(),
         error_before=before if has_units else None,
-        error_after=after if has_units else None,
-        error_warm_start=summary(errors(start)) if has_units and settings.warm_start else None,
+        error_after=errors[name] if has_units else None,
+        error_warm_start=errors.get(WARM_START) if has_units else None,
     )
+
+
+def _displaces_closed_form(error: float, exploring: Policy, judge: Judge) -> bool:
+    """No judge sees what exploring is worth. So a rival must also beat the closed form without it,
+    and while batches are to come, by more than the judge is in doubt."""
+    least = min(map(judge.error, (exploring, closed_form(judge.problem, exploring=False))))
+    margin = max(_MARGIN, judge.problem.later * judge.doubt(exploring))
+    return error < least * math.exp(-margin)
 
 
 def _obstacle(experiment: Experiment, enrolled: int, samples: Samples, active: Array) -> str:
@@ -108,9 +112,6 @@ def _obstacle(experiment: Experiment, enrolled: int, samples: Samples, active: A
         return f"the budget of {experiment.budget:,} users is spent, so the last policy stays"
     if len(samples) < LEAST_SAMPLES:
         return f"{len(samples)} known treatments are too few; {LEAST_SAMPLES} are needed"
-    complete = samples.is_complete().sum()
-    if complete < LEAST_SAMPLES and not experiment.search.warm_start:
-        return f"{complete} complete samples are too few for the search; {LEAST_SAMPLES} are needed"
     if np.ptp(samples.treatment) == 0:
         return "every user so far has the same treatment, so no instrument is known to work"
     if active.sum() < 2:
@@ -130,57 +131,3 @@ def _fit(experiment: Experiment, samples: Samples, features: Features) -> Nuisan
 def _user_count(features: Features, instruments: int) -> int:
     """To judge a policy on. Without covariates, users differ only in their past and eligibility."""
     return 100 if features.basis.width == 1 else int(np.clip(20_000 // instruments, 200, 1000))
-
-
-def _criterion(problem: Problem, users: Array, x: Array, rng: np.random.Generator) -> Criterion:
-    experiment, nuisance = problem.experiment, problem.nuisance
-    return Criterion(
-        uptakes=nuisance.uptake.draws(x, _DRAWS, rng),
-        variance=(nuisance.noise_level or 1.0) * nuisance.tables(x)[1],
-        past=problem.history.probabilities(users),
-        enrolled=len(problem.enrolled),
-        remaining=experiment.budget - len(problem.enrolled),
-        varies=effect_varies(experiment.estimator, experiment.effect_modifiers),
-        treatments=None if problem.population is None else problem.population[1],
-    )
-
-
-def _is_worth_searching(problem: Problem, limits: Limits, later: float) -> bool:
-    experiment, settings = problem.experiment, problem.experiment.search
-    # The search refits on outcomes, and knows no costs.
-    if settings.steps == 0 or problem.nuisance.noise_level is None or limits.bind:
-        return False
-    is_closed_form = experiment.estimator == "2sls" and experiment.target == "effect"
-    is_default = settings.warm_start and settings.steps is None
-    # The closed form is then the optimum but for its exploration, which later batches need.
-    return not (is_closed_form and is_default and later > 0)
-
-
-def _searched(
-    problem: Problem, start: Policy, errors: Callable[[Policy], Array], rng: np.random.Generator
-) -> tuple[Policy, str]:
-    """The search's result or its start, and which of them it is."""
-    from .search.descent import search  # Loads torch.
-
-    found = search(problem, start, rng)
-    if not problem.experiment.search.warm_start:
-        return found, "the search"
-    if not found.is_finite():
-        return start, "the warm start, as the search's result was not finite"
-    if np.mean(errors(found) < errors(start)) >= _SEARCH_MUST_WIN:
-        return found, "the search"
-    return start, "the warm start"
-
-
-def _population(experiment: Experiment, samples: Samples) -> tuple[Covariates, Array] | None:
-    """The points at which predictions are judged: those given, or else users like the enrolled."""
-    if experiment.target == "effect":
-        return None
-    if experiment.population:
-        kinds, points = experiment.covariates, experiment.population
-        users = [clean_covariates(point.get("covariates"), kinds) for point in points]
-        return Covariates.of(users, kinds), np.array([float(p["treatment"]) for p in points])
-    rows = spaced(len(samples), 128)
-    if experiment.treatment == "binary":
-        return samples.covariates[np.repeat(rows, 2)], np.tile([0.0, 1.0], len(rows))
-    return samples.covariates[rows], samples.treatment[rows]

@@ -38,6 +38,19 @@ UNBOUNDED_AVERAGE = (
     "Cannot say yet: there is no evidence that the nudges moved every kind of user, so the "
     "interval of the average effect is unbounded. The effects by segment show whom they did move."
 )
+NO_CODE = (
+    "The experiment has an estimator of your own, and the log holds no code, so `predict` and "
+    "`effect_at` are linear here and there is no curve. Give its definition, not just its name."
+)
+OWN_FIT = (
+    "The estimator's own fit has an average effect of {own}, far from the one reported. Its model "
+    "does not suit the data, or its first stage is too weak: do not trust `effect_at` or `predict`."
+)
+OWN_FIT_OVERFITS = (
+    "With this many weak nudges, a first stage that fits each of them biases your estimator by "
+    "about {bias:.1f} standard errors, so the intervals of `effect_at` and `predict` do not hold. "
+    "`effect` has no such bias, and neither have the built-in estimators."
+)
 MANY_WEAK = (
     "There are many weak instruments, which bias textbook 2SLS. The result is its jackknife, "
     "which has no such bias."

@@ -8,15 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from .._display import Result, Rows, number, span, text_table
 from .._errors import InputError, shown
 from .._health import Health
-from .._models.counterfactual import Counterfactual
 from .._models.samples import Covariates
 from .._values import Kinds, check_positive, clean_covariates, clean_number
-from .intervals import Interval, normal_quantile
+from .intervals import EVERYTHING, Interval, normal_quantile
+from .predictor import Predictor
 
 _HEADLINE = (
     "effect",
@@ -51,6 +49,15 @@ class Checkpoint:
     effect: float
     interval: Interval
     sequential_interval: Interval
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The mean outcome of the enrolled users if all had this treatment."""
+
+    treatment: float
+    outcome: float
+    interval: Interval
 
 
 @dataclass(frozen=True)
@@ -133,8 +140,10 @@ class Estimate(Result):
     """What a reader should know although no check failed."""
     health: Health | None = None
     """That of the log's events. None for data from elsewhere."""
+    curve: tuple[Prediction, ...] = ()
+    """The dose-response curve, for a continuous treatment and an estimator other than "2sls"."""
     _kinds: Kinds = field(default_factory=dict, compare=False)
-    _counterfactual: Counterfactual | None = field(default=None, compare=False)
+    _predictor: Predictor | None = field(default=None, compare=False)
     _rate: float = field(default=math.nan, compare=False)
     """What each further user adds to 1 / std_error^2, under the policy in service."""
     _tail_factor: float = field(default=1.0, compare=False)
@@ -150,16 +159,22 @@ class Estimate(Result):
     def effect_at(self, covariates: Mapping[str, Any] | None = None) -> float:
         """The effect for a user with these covariates. One left out counts as missing."""
         user = self._user(covariates)
-        if self._counterfactual is None:
-            return math.nan
-        return float(self._counterfactual.effect(user)[0])
+        return math.nan if self._predictor is None else self._predictor.effect(user)
+
+    def effect_interval_at(self, covariates: Mapping[str, Any] | None = None) -> Interval:
+        """The interval of `effect_at`. docs/estimators.md says what it allows for."""
+        user = self._user(covariates)
+        return EVERYTHING if self._predictor is None else self._predictor.effect_interval(user)
 
     def predict(self, covariates: Mapping[str, Any] | None, treatment: float) -> float:
         """The mean outcome of such users if their treatment were set to the one given."""
         user, dose = self._user(covariates), clean_number(treatment, "treatment")
-        if self._counterfactual is None:
-            return math.nan
-        return float(self._counterfactual.predict(user, np.array([dose]))[0])
+        return math.nan if self._predictor is None else self._predictor.outcome(user, dose)
+
+    def predict_interval(self, covariates: Mapping[str, Any] | None, treatment: float) -> Interval:
+        """The interval of `predict`: for that mean, not for one user's outcome."""
+        user, dose = self._user(covariates), clean_number(treatment, "treatment")
+        return EVERYTHING if self._predictor is None else self._predictor.interval(user, dose)
 
     def users_needed(self, precision: float) -> int | None:
         """About how many more samples bring `self.precision` down to the one given.
@@ -188,6 +203,7 @@ class Estimate(Result):
             "segments": self.segments,
             "modifiers": self.modifiers,
             "history": self.history,
+            "curve": self.curve,
         }
         if table not in tables:
             raise InputError(f"there is no table {shown(table)}: name one of {', '.join(tables)}")

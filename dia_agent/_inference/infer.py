@@ -17,7 +17,7 @@ from . import advice, checks, effects
 from .enrolment import Enrolment, balance
 from .estimate import Diagnostics, Effect, Estimate, InstrumentSummary
 from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
-from .predictions import Regressors, counterfactual, linear_fit
+from .predictions import Regressors, linear_fit, with_predictions
 from .scores import Scores, Serving, martingale_scores, textbook_scores
 from .terms import FIRST_FIT
 from .textbook import Textbook, instrument_blocks
@@ -96,10 +96,10 @@ def _unchecked(
         method=scores.method,
         among=advice.EVERYBODY if is_average else advice.MOVED,
         notes=scores.notes,
-        _counterfactual=counterfactual(estimator, effect_modifiers, samples, linear),
     )
     result = effects.with_modifiers(result, regressors.modifiers, scores)
-    return _with_effects_and_checks(result, samples, scores, untreated, varies)
+    result = _with_effects_and_checks(result, samples, scores, untreated, varies)
+    return with_predictions(result, estimator, effect_modifiers, samples, linear)
 
 
 def _with_effects_and_checks(

@@ -1,20 +1,27 @@
-"""The model behind `effect_at` and `predict`."""
+"""The model behind `effect_at`, `predict` and the dose-response curve."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._estimator import Estimator
-from .._models.counterfactual import Counterfactual, LinearCounterfactual
+from .._display import number
+from .._estimator import Estimator, StoredEstimator
+from .._models.counterfactual import Counterfactual, LinearCounterfactual, Value
 from .._models.linear_columns import MOST_LEVELS, LinearColumns
-from .._models.samples import Array, Categories, Samples, spaced
-from .intervals import LEAST_ROWS, Score
+from .._models.samples import Array, Categories, Samples, chunks, is_binary, spaced, spread
+from . import advice
+from .estimate import Estimate, Prediction
+from .intervals import EVERYTHING, LEAST_ROWS, Score, normal_quantile
+from .predictor import Predictor
 
-# A fit in torch holds a one-hot column for each instrument, and takes seconds at this size.
-_MOST_TORCH_ROWS = 50_000
+# The curve runs between these quantiles of the doses, and is the mean over this many users.
+_CURVE_RANGE, _CURVE_POINTS, _CURVE_USERS = (0.005, 0.995), 25, 200
+# In standard errors. A 95% interval then still covers 92%.
+_TOLERATED_BIAS = 0.5
 # Of fitting the columns and the strata in turn, which converges unless they nearly coincide.
 _BACKFITTING_ROUNDS = 20
 
@@ -74,23 +81,125 @@ def linear_fit(
             step = np.bincount(codes, residual) / np.maximum(np.bincount(codes), 1)
             offsets[name] += step
             residual -= step[codes]
-    strata = {
-        name: dict(zip((None, *samples.covariates.categories(name).levels), values, strict=False))
-        for name, values in offsets.items()
-    }
-    model = LinearCounterfactual(regressors.columns, regressors.modifiers, baseline, slopes, strata)
+    strata, deviation = {}, residual.std()
+    for name, codes in regressors.strata.items():
+        errors = deviation / np.sqrt(np.maximum(np.bincount(codes), 1))
+        levels = None, *samples.covariates.categories(name).levels
+        strata[name] = dict(zip(levels, map(Value, offsets[name], errors), strict=False))
+    model = LinearCounterfactual(
+        columns=regressors.columns,
+        modifiers=regressors.modifiers,
+        baseline=baseline,
+        slopes=slopes,
+        strata=strata,
+        covariance=_covariance(samples, regressors, scores, residual, inverse),
+    )
     return model, residual
 
 
-def counterfactual(
+def _covariance(
+    samples: Samples,
+    regressors: Regressors,
+    scores: Sequence[Score],
+    residual: Array,
+    inverse: Array,
+) -> Array:
+    """Of the baseline and the slopes, from each row's influence. `inverse` is that of x'x."""
+    x, m = regressors.x, regressors.m
+    by_slopes = np.zeros((len(scores), len(samples)))
+    for row, score in zip(by_slopes, scores, strict=True):
+        if np.isfinite(root := score.root()):
+            row[:] = score.weight * (score.outcome - root * score.treatment)
+            row *= np.sqrt(score.inflation) / (score.weight @ score.treatment)
+    width = x.shape[1] + m.shape[1]
+    meat = np.zeros((width, width))
+    whole = [slice(None)] if samples.cluster is not None else chunks(0, len(samples), width)
+    for rows in whole:
+        terms = np.column_stack([x[rows] * residual[rows, None], by_slopes[:, rows].T])
+        if samples.cluster is not None:
+            terms = np.add.reduceat(terms, np.flatnonzero(np.diff(samples.cluster, prepend=-1)))
+        meat += terms.T @ terms
+    # The baseline is fitted to what the slopes leave, so their errors pass on to it.
+    bread = np.eye(width)
+    passed_on = x.T @ (m * samples.treatment[:, None])
+    bread[: x.shape[1]] = inverse @ np.column_stack([np.eye(x.shape[1]), -passed_on])
+    covariance: Array = bread @ meat @ bread.T
+    return covariance
+
+
+def with_predictions(
+    result: Estimate,
     estimator: str | Estimator,
     effect_modifiers: Sequence[str],
     samples: Samples,
     linear: LinearCounterfactual,
-) -> Counterfactual:
-    if estimator in ("2sls", "logistic"):
-        return linear
-    from .._models.estimators.fitted import Fitted  # Loads torch.
+) -> Estimate:
+    """`result` has its effect and intervals already."""
+    model: Counterfactual = linear
+    if isinstance(estimator, StoredEstimator):
+        result = replace(result, notes=(*result.notes, advice.NO_CODE))
+    elif estimator != "2sls":
+        from .own_fit import own_fit  # Loads torch.
 
-    some = samples.take(spaced(len(samples), _MOST_TORCH_ROWS))
-    return Fitted.fit(estimator, effect_modifiers, some).counterfactual
+        model = own_fit(estimator, effect_modifiers, samples)
+    predictor = Predictor(
+        model=model,
+        level=result.level,
+        widening=_widening(result),
+        is_chance=is_binary(samples.outcome),
+        is_binary=is_binary(samples.treatment),
+    )
+    result = replace(result, _predictor=predictor)
+    if model is linear:
+        return result
+    if isinstance(estimator, Estimator):
+        result = _with_overfitting(result, samples)
+    if predictor.is_binary:
+        return _with_comparison(result, model, samples)
+    return replace(result, curve=_curve(predictor, samples))
+
+
+def _widening(result: Estimate) -> float:
+    """How much further than Wald's the effect's own interval reaches, as weak nudges make it."""
+    low, high = result.interval
+    wald = normal_quantile(result.level) * result.std_error
+    if not math.isfinite(high - low):
+        return math.inf
+    return max((high - low) / (2 * wald), 1.0) if wald else 1.0
+
+
+def _curve(predictor: Predictor, samples: Samples) -> tuple[Prediction, ...]:
+    users = samples.covariates[spaced(len(samples), _CURVE_USERS)]
+    users = users if users.columns else users[:1]
+    low, high = np.quantile(samples.treatment, _CURVE_RANGE)
+    if low == high:
+        low, high = samples.treatment.min(), samples.treatment.max()
+    doses = np.linspace(low, high, _CURVE_POINTS).tolist()
+    return tuple(
+        Prediction(dose, predictor.outcome(users, dose), predictor.interval(users, dose))
+        for dose in doses
+    )
+
+
+def _with_overfitting(result: Estimate, samples: Samples) -> Estimate:
+    """Nagar's bias of 2SLS, in standard errors. The user's estimator is never jackknifed."""
+    if result.interval == EVERYTHING:
+        return result
+    residual = samples.outcome - result.effect * samples.treatment
+    confounding = np.cov(residual, samples.treatment)[0, 1]
+    confounding /= spread(residual) * spread(samples.treatment)
+    excess = len(np.unique(samples.instrument)) - 3
+    bias = abs(confounding) * excess / np.sqrt(result.diagnostics.strength)
+    if not bias > _TOLERATED_BIAS:
+        return result
+    return replace(result, warnings=(*result.warnings, advice.OWN_FIT_OVERFITS.format(bias=bias)))
+
+
+def _with_comparison(result: Estimate, model: Counterfactual, samples: Samples) -> Estimate:
+    """For a binary treatment both estimate much the same, and the score assumes far less."""
+    users = samples.covariates[spaced(len(samples), 10 * _CURVE_USERS)]
+    own = model.effect(users)
+    doubt = np.hypot(result.std_error, model.effect_error(users))
+    if result.interval == EVERYTHING or abs(own - result.effect) <= normal_quantile(0.95) * doubt:
+        return result
+    return replace(result, warnings=(*result.warnings, advice.OWN_FIT.format(own=number(own, 3))))

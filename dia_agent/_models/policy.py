@@ -63,14 +63,18 @@ class Policy:
         """
         if allowed is None:
             allowed = np.ones((1, self.instruments), bool)
+        chances = mixed(self.outputs(covariates), allowed, self.floor, self.caps)
+        return np.broadcast_to(chances, (covariates.count, self.instruments))
+
+    def outputs(self, covariates: Covariates) -> Array:
+        """(n or 1, 2K + 1)"""
         inputs = np.ones((1, 1)) if self.basis.width == 1 else self.basis(covariates)
         # One product a row: a user's numbers then do not depend on who shares the batch.
         inputs = np.ascontiguousarray(inputs)[:, None, :]
-        outputs = inputs @ self.direct
+        outputs: Array = inputs @ self.direct
         if self.hidden.size:
             outputs += np.tanh(inputs @ self.hidden) @ self.output
-        chances = mixed(outputs[:, 0], allowed, self.floor, self.caps)
-        return np.broadcast_to(chances, (covariates.count, self.instruments))
+        return outputs[:, 0]
 
     def to_numbers(self) -> dict[str, Any]:
         weights = {name: getattr(self, name).tolist() for name in _WEIGHTS}

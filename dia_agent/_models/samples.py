@@ -158,3 +158,7 @@ def chunks(start: int, stop: int, width: int) -> list[slice]:
 def spread(values: Array) -> float:
     """The standard deviation, or 1 where there is none to divide by."""
     return float(values.std()) if len(values) and values.min() < values.max() else 1.0
+
+
+def is_binary(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all())

@@ -11,7 +11,7 @@ import numpy as np
 from .samples import Array, spread
 
 # The fixed point converges fast for the groups that matter, and the rest are near zero by then.
-_ITERATIONS = 6
+_ITERATIONS = 5
 # On standardized columns: each starts out as explaining about 5% of the variance.
 FIRST_PRIOR = 0.05
 # In degrees of freedom. A lone column then stays on only if its t statistic is above about 2.8.
@@ -24,14 +24,21 @@ def updated_prior(squares: Array, freedom: Array, groups: Array) -> Array:
     return np.maximum(prior, 1e-9).take(groups)
 
 
-def shrunken_solve(precision: Array, moment: Array, groups: Array) -> Array:
-    """The posterior mean of coefficients of order 1 or less. Column 0 keeps a prior of N(0, 1)."""
-    prior = np.full(len(moment), FIRST_PRIOR)
-    for _ in range(_ITERATIONS if len(moment) > 1 else 1):
-        prior[0] = 1
+def learned_prior(precision: Array, moment: Array, groups: Array) -> Array:
+    """The prior variances of coefficients of order 1 or less. Column 0 keeps a prior of N(0, 1)."""
+    prior = np.append(1, np.full(len(moment) - 1, FIRST_PRIOR))
+    for _ in range(_ITERATIONS if len(moment) > 1 else 0):
         covariance = np.linalg.inv(precision + np.diag(1 / prior))
-        mean: Array = covariance @ moment
+        mean = covariance @ moment
         prior = updated_prior(mean**2, 1 - covariance.diagonal() / prior, groups)
+        prior[0] = 1
+    return prior
+
+
+def shrunken_solve(precision: Array, moment: Array, groups: Array) -> Array:
+    """The posterior mean under that prior."""
+    prior = learned_prior(precision, moment, groups)
+    mean: Array = np.linalg.inv(precision + np.diag(1 / prior)) @ moment
     return mean
 
 

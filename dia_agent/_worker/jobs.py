@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from .._design.proposal import Proposal
-from .._estimator import StoredEstimator
 from .._experiment import Experiment
 from .._inference.estimate import Estimate
 from .._log.log import Log
@@ -32,10 +31,8 @@ def estimate(url: str, experiment: Experiment, level: float) -> Estimate:
 def estimate_from(data: Snapshot, experiment: Experiment, level: float) -> Estimate:
     from .._inference.infer import infer  # Loads scipy, which assigning does not need.
 
-    is_known = not isinstance(experiment.estimator, StoredEstimator)
-    estimator = experiment.estimator if is_known else "2sls"  # It changes only the predictions.
     serving = partial(data.history.under, data.serving)
-    result = infer(data.enrolled, estimator, experiment.effect_modifiers, level, serving)
+    result = infer(data.enrolled, experiment.estimator, experiment.effect_modifiers, level, serving)
     return replace(
         result,
         health=data.health,

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.worlds import AwkwardScales, Campaign, Curved, Dose, Threshold
 from dia_agent import InputError, simulate, worlds
-from dia_agent._design.search import descent as searching
+from dia_agent._design.search.descent import Search
 from dia_agent._models.nuisance import fitting_rows
 from dia_agent._simulate import design_efficiency
 
@@ -61,6 +61,13 @@ def test_the_search_alone_finds_the_design():
     (run,) = simulate(world, world.experiment(budget=3000, search={"warm_start": False}))
     assert run.efficiency > 0.93
     assert run._proposals[0].reason == "from the search"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("world", "least"), [(worlds.civ(8), 0.85), (worlds.segments(), 0.9)])
+def test_the_search_alone_follows_the_covariates(world, least):
+    (run,) = simulate(world, world.experiment(budget=3000, search={"warm_start": False}))
+    assert run.efficiency > least
 
 
 @pytest.mark.slow
@@ -125,31 +132,33 @@ def test_equal_arms_keep_an_even_split():
 
 
 def test_a_search_that_diverges_is_not_served(monkeypatch):
-    def diverged(problem, start, rng):
+    def diverged(self, start):
         return replace(start, direct=start.direct * np.nan)
 
-    monkeypatch.setattr(searching, "search", diverged)
+    monkeypatch.setattr(Search, "descend", diverged)
     world = worlds.iv(5)
     cold, warm = (
         simulate(world, world.experiment(budget=2000, search={"warm_start": start}))[0]
         for start in (False, True)
     )
-    assert not cold._proposals[0].serve and "not finite" in cold._proposals[0].reason
+    assert cold._proposals[0].reason == "from the uniform start"
     assert (last_chances(cold, world) == 0.2).all()
-    assert warm.efficiency > 0.9 and "not finite" in warm._proposals[0].reason
+    assert warm.efficiency > 0.9 and warm._proposals[0].reason == "from the warm start"
 
 
 def test_a_worse_policy_is_not_served(monkeypatch):
-    def deterministic(problem, start, rng):
-        direct = start.direct.copy()
-        direct[0, [0, 5]] = 20
-        return replace(start, direct=direct)
+    def good_and_then_deterministic(self, start):
+        direct = np.zeros((1, 11))
+        direct[0, [3, 9] if len(self._problem.enrolled) == 1000 else [0, 5]] = 20
+        return replace(start, direct=direct, floor=0.01)
 
-    monkeypatch.setattr(searching, "search", deterministic)
+    monkeypatch.setattr(Search, "descend", good_and_then_deterministic)
     world = worlds.iv(5)
-    (run,) = simulate(world, world.experiment(budget=2000, search={"warm_start": False}))
-    (proposal,) = run._proposals
-    assert not proposal.serve and proposal.error_after > proposal.error_before
+    (run,) = simulate(world, world.experiment(budget=3000, search={"warm_start": False}))
+    first, second = run._proposals
+    assert first.serve and first.reason == "from the search"
+    assert not second.serve and second.error_after > second.error_before
+    assert last_chances(run, world)[0, 3:].sum() > 0.99
 
 
 def test_the_reference_allocations():

@@ -11,40 +11,40 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..._estimator import Batch, Estimator
+from ..._estimator import Batch
+from ..._models.estimators.solvers import Solver, pull_back
+from ..._models.estimators.stages import Stages
 from .gradients import Fit
-from .solvers import Solver, pull_back
 
 
 @dataclass(frozen=True)
 class BlackBox:
     """Refits an estimator on subsamples by Newton steps from its fit to all data."""
 
-    estimator: Estimator
+    stages: Stages
     data: Batch
-    first: Tensor
-    second: Tensor
     target: Callable[[Tensor], Tensor]
     """From the second stage's parameters to the (M,) values whose error counts."""
     steps: int = 2
     solver: Solver = field(default_factory=Solver)
 
     def __call__(self, rows: Tensor, weights: Tensor) -> Fit:
-        batch = Batch(*(column[rows] for column in self.data))
+        stages, batch = self.stages, Batch(*(column[rows] for column in self.data))
         weights = weights.detach().clone().requires_grad_()
 
-        def total(losses: Tensor, parameters: Tensor) -> Tensor:
-            penalty = self.estimator.ridge / 2 * parameters.square().sum(dim=1)
-            return (weights * losses).sum(dim=1) + penalty
+        def total(losses: Tensor, parameters: Tensor, ridge: Tensor | float) -> Tensor:
+            return (weights * losses).sum(dim=1) + (ridge / 2 * parameters.square()).sum(dim=1)
 
         def first_loss(first: Tensor) -> Tensor:
-            return total(torch.vmap(self.estimator.first_loss)(first, batch), first)
+            losses = torch.vmap(stages.estimator.first_loss)(first, batch)
+            return total(losses, first, stages.estimator.ridge)
 
         def second_loss(second: Tensor) -> Tensor:
-            return total(torch.vmap(self.estimator.second_loss)(second, first, batch), second)
+            losses = torch.vmap(stages.estimator.second_loss)(second, first, batch)
+            return total(losses, second, stages.penalty)
 
-        first = self.solver.minimize(first_loss, self.first.repeat(len(rows), 1), self.steps)
-        second = self.solver.minimize(second_loss, self.second.repeat(len(rows), 1), self.steps)
+        first = self.solver.minimize(first_loss, stages.first.repeat(len(rows), 1), self.steps)
+        second = self.solver.minimize(second_loss, stages.second.repeat(len(rows), 1), self.steps)
         first.requires_grad_()
         values = torch.vmap(self.target)(second.requires_grad_())
 

@@ -3,8 +3,10 @@
 Departures from the paper:
 - The loss is log(error + 3 * median error). The error of an instrumental-variables fit to k rows
   has long tails and may have no mean; the logarithm keeps one subsample from deciding a step.
+- The usual credit of users like each row's is taken off. Rejection from a finite pool is
+  self-normalized, and without that baseline the policy learns who happened to get which instrument.
 - Subsamples are drawn from a bounded random pool of the rows, so a step's cost does not grow.
-- The number of steps is fixed, with a falling rate, instead of a test of convergence.
+- A judge looks at the policy every few steps. It decides when to stop, and which policy is kept.
 """
 
 from __future__ import annotations
@@ -17,6 +19,8 @@ from ..._models.estimators.tensors import tensor
 from ..._models.information import at
 from ..._models.policy import Policy
 from ..._models.samples import Array
+from ..judge import Judge, Sandwich
+from ..linearization import Linearization
 from ..problem import Problem
 from .gradients import errors_and_baselines
 from .network import PolicyNetwork
@@ -27,85 +31,126 @@ from .sampling import effective_policy, importance_sample, rejection_sample, sub
 _MOST_POOL, _LEAST_POOL = 8_000, 1_000
 # Rows times past policies times instruments: about a second of evaluating the mixture.
 _MOST_MIXTURE_ENTRIES = 1e8
-# Rows times instruments. Autodiff keeps some twenty tables of this size.
-_MOST_TABLE_ENTRIES = 1e6
-# (steps, subsamples a step), by whether the refit is in closed form and the start is warm.
-_EFFORT = {
-    (True, True): (25, 64),
-    (True, False): (120, 96),
-    (False, True): (12, 8),
-    (False, False): (60, 12),
-}
+# Rows times instruments times parameters, which a step goes through once.
+_MOST_TABLE_ENTRIES = 3e6
+# Subsamples a step, and the most steps from one start. Refitting both stages costs far more.
+_SHARED_EFFORT, _BOTH_STAGES_EFFORT = (8, 240), (12, 40)
+_STEPS_A_CHECK = 10
+# Adam's first rate, in logits a step: a softened start can change its favourite in two checks.
+_RATE = 0.2
+# A check that finds the error less than this share below its best has stalled, and halves the rate.
+_PROGRESS, _STALLS = 0.003, 3
+# On the usual credit's slopes, as a share of the rows: a step has few rows for each column.
+_RIDGE = 0.2
 
 
-def search(problem: Problem, start: Policy, rng: np.random.Generator) -> Policy:
-    experiment, history, enrolled = problem.experiment, problem.history, problem.enrolled
-    settings = experiment.search
-    complete = np.flatnonzero(enrolled.is_complete())
-    rows = _pool(problem, complete, rng)
-    pool = enrolled.take(rows)
+class Search:
+    """One pool of rows and one objective, for descents from several starts."""
 
-    mixture, past = history.mixture(rows, complete, np.arange(len(enrolled)))
-    behaviour = mixture if settings.sampler == "multi-rejection" else history.probabilities(rows)
-    own_behaviour, own_past = (tensor(at(table, pool.instrument)) for table in (behaviour, past))
-    sample = importance_sample if settings.sampler == "importance" else rejection_sample
+    def __init__(self, model: Linearization, judge: Judge, rng: np.random.Generator) -> None:
+        problem = self._problem = model.problem
+        settings, history, enrolled = problem.experiment.search, problem.history, problem.enrolled
+        self._judge, self._rng = judge, rng
+        is_shared = settings.shared_first_stage or not problem.has_outcomes
+        usable = np.arange(len(enrolled)) if is_shared else np.flatnonzero(enrolled.is_complete())
+        rows = _pool(problem, usable, len(model.stage.penalty), rng)
+        self._pool = pool = enrolled.take(rows)
 
-    closed_form = experiment.estimator == "2sls" and settings.shared_first_stage
-    objective: Objective = (SharedFirstStage if closed_form else BothStages)(problem, pool)
-    reference = None if experiment.target == "variance" else objective.reference
-    steps, count = _EFFORT[closed_form, settings.warm_start]
-    steps, count = settings.steps or steps, settings.subsamples or count
+        mixture, past = history.mixture(rows, usable, np.arange(len(enrolled)))
+        is_multi = settings.sampler == "multi-rejection"
+        behaviour = mixture if is_multi else history.probabilities(rows)
+        self._behaviour = tensor(at(behaviour, pool.instrument))
+        self._past = tensor(at(past, pool.instrument))
+        self._basis = tensor(problem.features.basis(pool.covariates))
+        self._allowed = torch.from_numpy(history.eligible(rows) & problem.active)
+        self._instrument = torch.from_numpy(pool.instrument.astype(np.int64))
+        self._generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
 
-    network = PolicyNetwork(start, rng)
-    basis = tensor(start.basis(pool.covariates))
-    allowed = torch.from_numpy(history.eligible(rows) & problem.active)
-    instrument = torch.from_numpy(pool.instrument.astype(np.int64))
-    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    optimizer, schedule = _optimizer(network, 0.05 if settings.warm_start else 0.3, steps)
-    for _ in range(steps):
-        chances = network(basis, allowed)
-        own = chances[torch.arange(len(chances)), instrument]
-        effective = effective_policy(own_past, own, len(enrolled), experiment.budget)
-        ratio = effective.detach() / own_behaviour
+        self._objective: Objective
+        if is_shared:
+            users = problem.users[judge.sandwich_users]
+            sandwich = judge.sandwich or Sandwich.of(model, users, rng)
+            self._objective = SharedFirstStage(model, sandwich, pool)
+        else:
+            self._objective = BothStages(problem, pool)
+        count, steps = _SHARED_EFFORT if is_shared else _BOTH_STAGES_EFFORT
+        self._count, self._steps = settings.subsamples or count, settings.steps or steps
+
+    def descend(self, start: Policy) -> Policy:
+        """The best policy on the way from `start`.
+
+        Unless the steps are set, it ends when it stalls or, where the start is the known optimum,
+        as soon as it is not ahead of that.
+        """
+        problem = self._problem
+        network = PolicyNetwork(problem, start, self._rng)
+        optimizer = torch.optim.Adam(network.groups(_RATE), betas=(0.8, 0.95))
+        to_beat = self._judge.error(start) if problem.trusts_closed_form else np.inf
+        best, least, stalls = None, np.inf, 0
+        for step in range(1, self._steps + 1):
+            optimizer.zero_grad()
+            self._surrogate(network(self._basis, self._allowed)).backward()
+            optimizer.step()
+            if step % _STEPS_A_CHECK and step < self._steps:
+                continue
+            policy = problem.within_limits(network.policy())
+            error = self._judge.error(policy)
+            if not error < least * (1 - _PROGRESS):
+                stalls += 1
+                for group in optimizer.param_groups:
+                    group["lr"] /= 2
+            if error < least:
+                best, least = policy, error
+            if problem.experiment.search.steps is None and (stalls >= _STALLS or least > to_beat):
+                break
+        return best or policy
+
+    def _surrogate(self, chances: Tensor) -> Tensor:
+        """Its gradient is eqn:samplereinforceproxyif, plus that through the centring of J."""
+        experiment, objective = self._problem.experiment, self._objective
+        settings = experiment.search
+        own = chances[torch.arange(len(chances)), self._instrument]
+        effective = effective_policy(self._past, own, objective.enrolled, experiment.budget)
+        ratio = effective.detach() / self._behaviour
         size = settings.subsample_size or subsample_size(ratio, objective.least_rows)
-        drawn = sample(ratio, count, min(size, len(pool)), generator)
-        refit = objective.refit(chances.detach())
+        sample = importance_sample if settings.sampler == "importance" else rejection_sample
+        drawn = sample(ratio, self._count, min(size, len(ratio)), self._generator)
+        refit = objective.refit(chances, max(float(drawn.weights.sum()) / self._count, 1))
         errors, baselines = errors_and_baselines(
-            settings.gradient, refit, drawn.rows, drawn.weights, reference, generator
+            settings.gradient,
+            refit,
+            drawn.rows,
+            drawn.weights,
+            objective.reference,
+            self._generator,
         )
-        credit = _log_credits(errors, baselines) * drawn.weights * drawn.importance[:, None]
-        optimizer.zero_grad()
-        (effective.log()[drawn.rows] * credit).sum().backward()  # eqn:samplereinforceproxyif
-        optimizer.step()
-        schedule.step()
-    return network.policy()
+        offset = 3 * errors.detach().nanmedian() + 1e-300
+        losses = (errors + offset).log()
+        # A subsample whose fit failed gives no credit.
+        credits = (losses - (baselines.clamp(min=0) + offset).log()).detach().nan_to_num(0, 0, 0)
+        weights = drawn.weights * drawn.importance[:, None]
+        credit, times = (
+            torch.bincount(drawn.rows.ravel(), values.ravel(), len(ratio))
+            for values in (credits * weights, weights)
+        )
+        advantage = credit - times * _usual_credit(self._basis, credit, times)
+        return effective.clamp(min=1e-300).log() @ advantage + losses[:, 0] @ drawn.importance
 
 
-def _pool(problem: Problem, complete: Array, rng: np.random.Generator) -> Array:
+def _usual_credit(basis: Tensor, credit: Tensor, times: Tensor) -> Tensor:
+    """(n,): that of users like each row's, from their summed `credit` and the `times` drawn."""
+    gram = basis.T @ (basis * times[:, None])
+    ridge = torch.eye(len(gram), dtype=gram.dtype) * (_RIDGE * gram[0, 0] + 1e-300)
+    ridge[0, 0] = 1e-300
+    usual: Tensor = basis @ torch.linalg.solve(gram + ridge, credit @ basis)
+    return usual
+
+
+def _pool(problem: Problem, usable: Array, parameters: int, rng: np.random.Generator) -> Array:
     """Rows to subsample from. With covariates, every past policy is evaluated on each."""
     size = _MOST_POOL
-    if problem.features.basis.width > 1:
-        entries = len(problem.history.regimes) * len(problem.active)
-        most = min(_MOST_MIXTURE_ENTRIES / entries, _MOST_TABLE_ENTRIES / len(problem.active))
+    if problem.enrolled.covariates.columns:
+        by_mixture = _MOST_MIXTURE_ENTRIES / len(problem.history.regimes)
+        most = min(by_mixture, _MOST_TABLE_ENTRIES / max(parameters, 10)) / len(problem.active)
         size = int(np.clip(most, _LEAST_POOL, _MOST_POOL))
-    return complete if len(complete) <= size else np.sort(rng.choice(complete, size, False))
-
-
-def _optimizer(
-    network: PolicyNetwork, rate: float, steps: int
-) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
-    # Adam moves every weight alike, so the many weights on covariates must each move less.
-    slower = rate / 4 / (1 + len(network.direct)) ** 0.5
-    groups = [
-        {"params": [network.bias], "lr": rate},
-        {"params": [network.direct], "lr": slower},
-        {"params": [network.hidden, network.output], "lr": slower / 4},
-    ]
-    optimizer = torch.optim.Adam(groups, betas=(0.8, 0.95))
-    return optimizer, torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.02, steps)
-
-
-def _log_credits(errors: Tensor, baselines: Tensor) -> Tensor:
-    """Credits on the logarithmic scale. A subsample whose fit failed gets none."""
-    offset = 3 * errors.nanmedian() + 1e-300
-    return ((errors + offset) / (baselines.clamp(min=0) + offset)).log().nan_to_num(0, 0, 0)
+    return usable if len(usable) <= size else np.sort(rng.choice(usable, size, False))

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 # Each probe costs two solves, and the gradient averages over many rows anyway.
 PROBES = 3
@@ -46,7 +47,7 @@ def influence_baseline(
     second-order term is exact for few values; for many it is an unbiased estimate from random
     probes, which needs no solve for each row.
     """
-    gap = fit.values - reference
+    gap = fit.values.detach() - reference
     count, width = gap.shape
     if width <= probes:
         moves = fit.influence(torch.eye(width, dtype=gap.dtype)[:, None].expand(-1, count, -1))
@@ -64,7 +65,7 @@ def leave_one_out_baseline(
     errors = []
     for cases in torch.arange(rows.numel()).split(_FITS_AT_ONCE):
         without = weights[cases // size].scatter(1, cases[:, None] % size, 0.0)
-        errors.append(proxy_error(refit(rows[cases // size], without).values, reference))
+        errors.append(proxy_error(refit(rows[cases // size], without).values.detach(), reference))
     return torch.cat(errors).reshape(rows.shape)
 
 
@@ -76,10 +77,14 @@ def errors_and_baselines(
     reference: Tensor | None,
     rng: torch.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """(B, 1) errors and (B, k) baselines. Without a reference, the error is the variance alone."""
+    """(B, 1) errors and (B, k) baselines. Without a reference, the error is the variance alone.
+
+    Values beyond the reference's length are compared with zero.
+    """
     fit = refit(rows, weights)
     if reference is None:
         reference = fit.values.nanmean(dim=0)
+    reference = pad(reference, (0, fit.values.shape[1] - len(reference)))
     if gradient == "influence":
         baselines = influence_baseline(fit, reference, rng)
     elif gradient == "leave-one-out":

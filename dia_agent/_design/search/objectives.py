@@ -1,110 +1,119 @@
-"""What the search refits on each subsample, and the values whose error it measures."""
+"""What the search minimizes: an estimator to refit on subsamples, and its reference values."""
 
 from __future__ import annotations
 
 from typing import Protocol
 
 import numpy as np
-import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._models.estimators.fitted import Fitted
 from ..._models.estimators.tensors import tensor
 from ..._models.information import at
-from ..._models.linear_columns import LinearColumns
-from ..._models.nuisance import detrended
-from ..._models.samples import Samples, spaced, spread
+from ..._models.linear_algebra import square_root
+from ..._models.samples import Samples, spaced
+from ..judge import Sandwich
+from ..linearization import Linearization
 from ..problem import Problem
 from .black_box import BlackBox
 from .closed_form import ClosedForm
 from .gradients import Refit
 
+# Posterior draws of the misfit that each subsample is fitted to, side by side.
+_MISFITS = 8
+
 
 class Objective(Protocol):
-    reference: Tensor
-    """(M,) values from all data, which stand in for the truth."""
+    reference: Tensor | None
+    """(M,) values that stand in for the truth; None for the subsamples' own mean."""
     least_rows: int
+    enrolled: int
+    """How many of the enrolled users a subsample stands for, beside those to come."""
 
-    def refit(self, chances: Tensor) -> Refit:
-        """The estimator to apply when the candidate policy has these (n or 1, K) chances."""
+    def refit(self, chances: Tensor, size: float) -> Refit:
+        """The estimator for subsamples of this size, under (n or 1, K) chances."""
 
 
 class SharedFirstStage:
-    """Closed-form 2SLS whose instrument is centred under the candidate policy.
+    """One Newton step of the second stage from the fit to all data, which is exact if it is linear.
 
-    That centring makes it the estimator that is reported. A pooled regression would also credit
-    contrasts between batches or between users, from which the reported one learns nothing.
+    A subsample stands for the users to come, and those enrolled enter as fixed sums. Its outcomes
+    are the modelled misfit and noise: a search on each row's own residual would learn which rows
+    were lucky. Bias and variance are scaled to weigh as they will at the end, not as in k rows.
     """
 
-    def __init__(self, problem: Problem, pool: Samples) -> None:
-        x = problem.features(pool.covariates)
-        uptake, variance = problem.nuisance.tables(x)
-        scale = spread(pool.treatment)
-        self._precision = tensor(1 / variance)
-        self._weighted_uptake = tensor(uptake / variance / scale)
-        self._own_uptake = tensor(at(uptake, pool.instrument) / scale)
-        self._own_precision = tensor(1 / at(variance, pool.instrument))
-        self._treatment = tensor(pool.treatment / scale)
+    enrolled = 0
 
-        # Subsamples fit the residual of the full-data fit, so the reference is zero.
-        residual = pool.outcome - (x @ problem.nuisance.effect) * pool.treatment
-        residual = detrended(residual - x @ problem.nuisance.baseline)
-        # Or the search would gain by learning nothing from noisy users, who must count in full.
-        residual /= problem.nuisance.noise.user_deviation(x)
-        self._outcome = tensor(residual / spread(residual))
-        modifiers = LinearColumns.fit(pool.covariates.only(problem.experiment.effect_modifiers))
-        self._modifiers = tensor(modifiers(pool.covariates, intercept=True))
-        self._controls = self._modifiers[:, :0]
-        self._readout = self._modifiers.mean(dim=0, keepdim=True)
-        if problem.population is not None:
-            users, treatments = problem.population
-            columns = LinearColumns.fit(pool.covariates)
-            self._controls = tensor(columns(pool.covariates, intercept=True))
-            treated = modifiers(users, intercept=True) * treatments[:, None] / scale
-            points = np.column_stack([columns(users, intercept=True), treated])
-            # R of a QR factorization has the same squared norms as the points, in fewer rows.
-            self._readout = tensor(np.linalg.qr(points / len(points) ** 0.5).R)
-        self.reference = self._outcome.new_zeros(len(self._readout))
-        self.least_rows = 12 + 4 * self._readout.shape[1]
+    def __init__(self, model: Linearization, sandwich: Sandwich, pool: Samples) -> None:
+        self._cells = cells = model.cells(pool.covariates)
+        self._remaining = sandwich.remaining
+        past, target = sandwich.so_far, sandwich.target
+        some = spaced(len(target.misfit), _MISFITS)
+        misfits = np.zeros((*cells.gradients.shape[:2], 1))
+        if sandwich.misfit_draws is not None:
+            misfits = model.misfit.on_grid(sandwich.misfit_draws[some], cells.x)
+        share, past_noise = len(some) ** -0.5, square_root(past.squares)
+        self._responses = np.concatenate([cells.gradients, share * misfits], axis=2)
+        self._own_responses = (at(cells.doses, pool.instrument)[:, None] @ self._responses)[:, 0]
+        self._instruments, self._weights = tensor(cells.instruments), tensor(cells.weights)
+        self._own_instruments = tensor(at(cells.instruments, pool.instrument))
+        self._own_weights = tensor(at(cells.weights, pool.instrument))[:, None]
+        self._deviation = tensor(np.sqrt(at(cells.variance, pool.instrument)))
+        self._readout, self._past_slope = tensor(target.readout), tensor(past.slope.mean(axis=0))
+        self._past_moment = tensor(np.column_stack([share * past.drift[:, some], past_noise]))
+        self.reference: Tensor | None = tensor(share * target.misfit[some].ravel())
+        self.least_rows = 12 + 2 * len(past_noise)
 
-    def refit(self, chances: Tensor) -> Refit:
-        total = (chances * self._precision).sum(dim=1).clamp(min=1e-300)
-        centre = (chances * self._weighted_uptake).sum(dim=1) / total
-        weight = (self._own_uptake - centre) * self._own_precision
-        treatment = self._treatment if self._controls.shape[1] else self._treatment - centre
+    def refit(self, chances: Tensor, size: float) -> Refit:
+        cells, width = self._cells, len(self._past_slope)
+        weights = chances * self._weights
+        weights = weights / weights.sum(dim=1, keepdim=True).clamp(min=1e-300)
+        within = self._own_instruments - (weights[:, None] @ self._instruments)[:, 0]
+        # A user's mean response cancels against `within` over the draw of the instrument. In a
+        # finite pool it would not, so it is taken out of the rows and meets the anchor alone.
+        usual = (chances.detach().numpy()[:, None] @ cells.doses @ self._responses)[:, 0]
+        responses = tensor(self._own_responses - usual)
+        anchor = np.broadcast_to(cells.anchor, (len(usual), width))
+        anchored = tensor(anchor.T @ usual * (self._remaining / len(usual)))
+        stands_for = self._remaining / size
         return ClosedForm(
-            torch.cat([self._controls, self._modifiers * weight[:, None]], dim=1),
-            torch.cat([self._controls, self._modifiers * treatment[:, None]], dim=1),
-            self._outcome,
-            self._readout,
+            instruments=stands_for * (self._own_weights * within + tensor(cells.anchor)),
+            regressors=responses[:, :width],
+            outcome=pad(responses[:, width:], (0, width)),
+            readout=self._readout,
+            other_slope=self._past_slope + anchored[:, :width],
+            other_moment=self._past_moment + pad(anchored[:, width:], (0, width)),
+            deviation=self._deviation / stands_for**0.5,
         )
 
 
 class BothStages:
-    """The experiment's estimator with both stages refitted, as in the paper."""
+    """The experiment's estimator with both stages refitted on the real rows, as in the paper."""
+
+    least_rows = 64
 
     def __init__(self, problem: Problem, pool: Samples) -> None:
-        experiment = problem.experiment
+        experiment, self.enrolled = problem.experiment, len(problem.enrolled)
         fitted = Fitted.fit(experiment.estimator, experiment.effect_modifiers, pool)
-        model, predict = fitted.counterfactual, fitted.estimator.predict
+        stages, predict = fitted.stages, fitted.stages.estimator.predict
         if problem.population is None:
             x = fitted.data.covariates[spaced(len(pool), 128)]
-            low, high = (tensor(model.treatment(np.full(len(x), a))) for a in model.step)
+            low, high = (tensor(fitted.treatment(np.full(len(x), a))) for a in fitted.step)
 
             def target(second: Tensor) -> Tensor:
                 return (predict(second, x, high) - predict(second, x, low)).mean()[None]
 
         else:
             users, treatments = problem.population
-            x, treatment = tensor(model.columns(users)), tensor(model.treatment(treatments))
+            x, treatment = tensor(fitted.columns(users)), tensor(fitted.treatment(treatments))
 
             def target(second: Tensor) -> Tensor:
                 scaled: Tensor = predict(second, x, treatment) / len(x) ** 0.5
                 return scaled
 
-        self.reference = target(fitted.second)
-        self.least_rows = 64
-        self._box = BlackBox(fitted.estimator, fitted.data, fitted.first, fitted.second, target)
+        self.reference = None if experiment.target == "variance" else target(stages.second)
+        self._box = BlackBox(stages, fitted.data, target)
 
-    def refit(self, chances: Tensor) -> Refit:
+    def refit(self, chances: Tensor, size: float) -> Refit:
         return self._box

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
+from numpy.polynomial import hermite_e
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from ..._estimator import Batch, Estimator
-from ..counterfactual import UNITS, outcome_network
+from ..counterfactual import linear_outcome
+from ..network import Network
+from .tensors import tensor
+
+# Of the neural first stage, whose instruments share one small hidden layer.
+_UNITS = 8
+# Gauss-Hermite nodes for a normal dose. Five follow a ramp as narrow as the dose's own spread.
+_NODES, _CHANCES = hermite_e.hermegauss(5)
 
 
 def _zeros(size: int) -> Tensor:
@@ -24,6 +32,34 @@ def _with_one(columns: Tensor) -> Tensor:
 def _by_instrument(weights: Tensor, batch: Batch, columns: Tensor) -> Tensor:
     """Each row's linear model on `columns`, with the coefficients of its own instrument."""
     return ((batch.instrument @ weights.reshape(-1, columns.shape[1])) * columns).sum(dim=1)
+
+
+def _left_out(
+    columns: Tensor, batch: Batch, slope: Tensor, curvature: Tensor, ridge: float
+) -> Tensor:
+    """How each row's `_by_instrument` would change if it were fitted without that row.
+
+    `slope` and `curvature` are those of the row's loss in it. This is one Newton step.
+    """
+    leverage, instrument = torch.zeros_like(slope), batch.instrument.argmax(dim=1)
+    for z in instrument.unique():
+        own = columns[instrument == z]
+        hessian = own.T @ (own * curvature[instrument == z, None]) + ridge * torch.eye(own.shape[1])
+        leverage[instrument == z] = (torch.linalg.solve(hessian, own.T).T * own).sum(dim=1)
+    return leverage * slope / (1 - leverage * curvature)
+
+
+def _bernoulli(logit: Tensor) -> tuple[Tensor, Tensor]:
+    nodes = torch.stack([torch.zeros_like(logit), torch.ones_like(logit)])
+    return nodes, torch.sigmoid(torch.stack([-logit, logit]))
+
+
+def _bernoulli_left_out(
+    logit: Tensor, columns: Tensor, batch: Batch, ridge: float
+) -> tuple[Tensor, Tensor]:
+    chance = torch.sigmoid(logit)
+    slope, curvature = chance - batch.treatment, chance * (1 - chance)
+    return _bernoulli(logit + _left_out(columns, batch, slope, curvature, ridge))
 
 
 def _log_loss(logit: Tensor, treatment: Tensor) -> Tensor:
@@ -54,9 +90,8 @@ class TwoStageLeastSquares(Estimator):
         return torch.square(batch.outcome - expected) / 2
 
     def predict(self, second: Tensor, covariates: Tensor, treatment: Tensor) -> Tensor:
-        split = 1 + covariates.shape[1]
-        effect = _with_one(covariates[:, self.modifiers]) @ second[split:]
-        return _with_one(covariates) @ second[:split] + treatment * effect
+        predicted: Tensor = linear_outcome(self.modifiers, second, covariates, treatment)
+        return predicted
 
 
 @dataclass
@@ -75,31 +110,41 @@ class Logistic(TwoStageLeastSquares):
         logit = _by_instrument(first, batch, _with_one(batch.covariates))
         return _log_loss(logit, batch.treatment)
 
+    def left_out_doses(self, first: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The (2, rows) treatments and their chances, each from a fit without its own row."""
+        columns = _with_one(batch.covariates)
+        return _bernoulli_left_out(
+            _by_instrument(first, batch, columns), columns, batch, self.ridge
+        )
+
 
 @dataclass
 class DeepIV(Estimator):
     """Hartford and others' estimator, with one hidden layer in each stage.
 
     The first stage is Bernoulli, or normal for a continuous treatment. The second stage's integral
-    over the treatment is then exact, or a three-point Gauss-Hermite rule, so no noise is sampled.
+    over the treatment is then exact, or a Gauss-Hermite rule, so no noise is sampled.
     """
 
     binary: bool
+    network: Network
     ridge = 1.0
 
     def initial(self, columns: list[str], instruments: int) -> tuple[Tensor, Tensor]:
-        width = len(columns)
-        heads = instruments * (1 + UNITS + (not self.binary))
-        layers = [torch.randn((width + extra) * UNITS) / math.sqrt(width + 1) for extra in (1, 2)]
-        first = torch.cat([layers[0].double(), _zeros(heads)])
-        return first, torch.cat([layers[1].double(), _zeros(UNITS + 2 * (width + 1))])
+        layer = torch.randn((len(columns) + 1) * _UNITS).double() / math.sqrt(len(columns) + 1)
+        heads = _zeros(instruments * (1 + _UNITS + (not self.binary)))
+        return torch.cat([layer, heads]), _zeros(self.network.size)
 
     def _density(self, first: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         """The logit or the mean, and the parameters that remain: each instrument's log sd."""
+        hidden, rest = self._hidden(first, batch)
+        heads = batch.instrument.shape[1] * (1 + _UNITS)
+        return _by_instrument(rest[:heads], batch, hidden), rest[heads:]
+
+    def _hidden(self, first: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         x = _with_one(batch.covariates)
-        layer, heads = x.shape[1] * UNITS, batch.instrument.shape[1] * (1 + UNITS)
-        hidden = _with_one(torch.tanh(x @ first[:layer].reshape(-1, UNITS)))
-        return _by_instrument(first[layer : layer + heads], batch, hidden), first[layer + heads :]
+        layer = x.shape[1] * _UNITS
+        return _with_one(torch.tanh(x @ first[:layer].reshape(-1, _UNITS))), first[layer:]
 
     def first_loss(self, first: Tensor, batch: Batch) -> Tensor:
         location, log_sds = self._density(first, batch)
@@ -108,22 +153,36 @@ class DeepIV(Estimator):
         variance = _variance(batch, log_sds)
         return ((batch.treatment - location).square() / variance + variance.log()) / 2
 
-    def second_loss(self, second: Tensor, first: Tensor, batch: Batch) -> Tensor:
+    def doses(self, first: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The (nodes, rows) treatments that each row could have had, and their chances."""
         location, log_sds = self._density(first, batch)
+        return _bernoulli(location) if self.binary else _normal(location, _variance(batch, log_sds))
+
+    def left_out_doses(self, first: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The same, each from output weights that were fitted without its own row."""
+        (location, log_sds), hidden = self._density(first, batch), self._hidden(first, batch)[0]
         if self.binary:
-            nodes = torch.stack([torch.zeros_like(location), torch.ones_like(location)])
-            untreated, treated = self.predict(second, batch.covariates, nodes)
-            expected = untreated + torch.sigmoid(location) * (treated - untreated)
-        else:
-            offset = (3 * _variance(batch, log_sds)).sqrt()
-            nodes = torch.stack([location - offset, location, location + offset])
-            low, middle, high = self.predict(second, batch.covariates, nodes)
-            expected = (low + 4 * middle + high) / 6
+            return _bernoulli_left_out(location, hidden, batch, self.ridge)
+        variance = _variance(batch, log_sds)
+        slope = (location - batch.treatment) / variance
+        return _normal(
+            location + _left_out(hidden, batch, slope, 1 / variance, self.ridge), variance
+        )
+
+    def second_loss(self, second: Tensor, first: Tensor, batch: Batch) -> Tensor:
+        nodes, chances = self.doses(first, batch)
+        expected = (chances * self.predict(second, batch.covariates, nodes)).sum(dim=0)
         return torch.square(batch.outcome - expected) / 2
 
     def predict(self, second: Tensor, covariates: Tensor, treatment: Tensor) -> Tensor:
-        predicted: Tensor = outcome_network(second, covariates, treatment, torch.tanh)
+        network = replace(self.network, layer=tensor(self.network.layer))
+        predicted: Tensor = network(second, covariates, treatment, torch.tanh)
         return predicted
+
+
+def _normal(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    nodes = mean + tensor(_NODES)[:, None] * variance.sqrt()
+    return nodes, tensor(_CHANCES / _CHANCES.sum())[:, None].expand_as(nodes)
 
 
 def _variance(batch: Batch, log_sds: Tensor) -> Tensor:

@@ -3,97 +3,92 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..._errors import InputError
 from ..._estimator import Batch, Estimator
-from ..counterfactual import FittedCounterfactual, Scaling, outcome_network
+from ..counterfactual import FittedCounterfactual, Scaling, linear_outcome
 from ..linear_columns import LinearColumns
-from ..samples import Array, Samples, spread
+from ..network import Network
+from ..samples import Array, Covariates, Samples, is_binary, spread
 from .built_in import DeepIV, Logistic, TwoStageLeastSquares
+from .stages import Stages
 from .tensors import tensor
+
+# Stands in for outcomes while there are none: inside the range of any likelihood.
+_NO_OUTCOMES = (0.25, 0.75)
 
 
 @dataclass(frozen=True)
 class Fitted:
-    estimator: Estimator
+    stages: Stages
     data: Batch
-    first: Tensor
-    second: Tensor
-    counterfactual: FittedCounterfactual
+    columns: LinearColumns
+    treatment: Scaling
+    outcome: Scaling
+    step: tuple[float, float]
+    """The effect is the slope between these two treatments, in the data's units."""
 
     @classmethod
     def fit(cls, choice: str | Estimator, modifiers: Sequence[str], samples: Samples) -> Fitted:
-        columns = LinearColumns.fit(samples.covariates)
-        binary = bool(np.isin(samples.treatment, (0, 1)).all())
+        """To complete samples.
+
+        If they have no outcomes at all, the second stage stays at its start.
+        """
+        has_outcomes = not np.isnan(samples.outcome).all()
+        if not has_outcomes:
+            samples = replace(samples, outcome=np.resize(_NO_OUTCOMES, len(samples)))
+        columns, binary = LinearColumns.fit(samples.covariates), is_binary(samples.treatment)
         centre, scale = float(samples.treatment.mean()), spread(samples.treatment)
+        is_bounded = choice == "neural" and is_binary(samples.outcome)
         treatment = outcome = Scaling()
+        if not isinstance(choice, Estimator):
+            treatment = Scaling() if binary else Scaling(centre, scale)
+            if not is_bounded:
+                outcome = Scaling(float(samples.outcome.mean()), spread(samples.outcome))
+        x, doses = columns(samples.covariates), treatment(samples.treatment)
+        one_hot = samples.instrument[:, None] == np.arange(len(samples.instruments))
+        data = Batch(*map(tensor, (x, one_hot, doses, outcome(samples.outcome))))
+
         if isinstance(choice, Estimator):
             estimator = choice
+        elif choice == "neural":
+            estimator = DeepIV(binary, Network.additive(x, doses, bounded=is_bounded))
         else:
             chosen = [i for i, term in enumerate(columns.terms) if term.covariate in modifiers]
-            linear = Logistic if choice == "logistic" else TwoStageLeastSquares
-            estimator = DeepIV(binary) if choice == "neural" else linear(chosen)
-            outcome = Scaling(float(samples.outcome.mean()), spread(samples.outcome))
-            treatment = Scaling() if binary else Scaling(centre, scale)
-        data = Batch(
-            tensor(columns(samples.covariates)),
-            tensor(samples.instrument[:, None] == np.arange(len(samples.instruments))),
-            tensor(treatment(samples.treatment)),
-            tensor(outcome(samples.outcome)),
-        )
-        first, second = fit_stages(estimator, data, columns.names)
-        function = (
-            partial(outcome_network, second.numpy())
-            if choice == "neural"
-            else partial(_predict, estimator, second.numpy())
-        )
+            estimator = (Logistic if choice == "logistic" else TwoStageLeastSquares)(chosen)
+        stages = Stages.start(estimator, data, columns.names).with_first(data)
+        stages = stages.with_second(data) if has_outcomes else stages
         step = (0.0, 1.0) if binary else (centre - scale / 2, centre + scale / 2)
-        counterfactual = FittedCounterfactual(function, columns, treatment, outcome, step)
-        return cls(estimator, data, first, second, counterfactual)
+        return cls(stages, data, columns, treatment, outcome, step)
 
+    def predict(self, users: Covariates, treatment: Array) -> Array:
+        """Each user's outcome at their own entry of `treatment`, in the data's units."""
+        second, x = self.stages.second.numpy(), self.columns(users)
+        return self.outcome.undone(self._function()(second, x, self.treatment(treatment)))
 
-def fit_stages(
-    estimator: Estimator, data: Batch, columns: list[str], iterations: int = 150
-) -> tuple[Tensor, Tensor]:
-    """Both stages' parameters on all of `data`, from the estimator's own start (eqn:moments)."""
-    with torch.random.fork_rng(devices=[]):  # The same data must give the same fit.
-        torch.manual_seed(0)
-        first, second = estimator.initial(columns, data.instrument.shape[1])
-
-    def minimized(name: str, losses: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
-        if start.ndim != 1:
-            raise InputError(
-                f"the estimator's initial() gave a tensor of shape {tuple(start.shape)}: "
-                "flatten each stage's parameters into one dimension"
-            )
-        point = start.detach().double().clone().requires_grad_()
-        if (shape := losses(point).shape) != data.outcome.shape:
-            raise InputError(
-                f"the estimator's {name}() gave the shape {tuple(shape)} for "
-                f"{len(data.outcome)} rows: return one loss a row, not their mean"
-            )
-        optimizer = torch.optim.LBFGS(
-            [point], max_iter=iterations, history_size=12, line_search_fn="strong_wolfe"
+    def counterfactual(self, deviations: Array) -> FittedCounterfactual:
+        return FittedCounterfactual(
+            function=self._function(),
+            parameters=self.stages.second.numpy(),
+            deviations=deviations,
+            columns=self.columns,
+            treatment=self.treatment,
+            outcome=self.outcome,
+            step=self.step,
         )
 
-        def closure() -> Tensor:
-            optimizer.zero_grad()
-            total = losses(point).sum() + estimator.ridge / 2 * point.square().sum()
-            mean = total / len(data.outcome)
-            mean.backward()
-            return mean
-
-        optimizer.step(closure)
-        return point.detach()
-
-    first = minimized("first_loss", lambda p: estimator.first_loss(p, data), first)
-    return first, minimized("second_loss", lambda p: estimator.second_loss(p, first, data), second)
+    def _function(self) -> Callable[[Array, Array, Array], Array]:
+        """For a built-in estimator in numpy alone, since the serving process calls it."""
+        estimator = self.stages.estimator
+        if isinstance(estimator, DeepIV):
+            return estimator.network
+        if isinstance(estimator, TwoStageLeastSquares):
+            return partial(linear_outcome, estimator.modifiers)
+        return partial(_predict, estimator)
 
 
 def _predict(estimator: Estimator, second: Array, covariates: Array, treatment: Array) -> Array:

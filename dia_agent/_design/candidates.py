@@ -1,0 +1,49 @@
+"""The policies that a redesign chooses among, under the names that `dia_policies.reason` uses."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._models.policy import Policy
+from .judge import Judge
+from .linearization import Linearization
+from .problem import Problem
+from .warm_start import posterior_width, warm_start
+
+WARM_START, _UNIFORM = "the warm start", "the uniform start"
+
+
+def closed_form(problem: Problem, *, exploring: bool = True) -> Policy:
+    later = problem.later if exploring else 0
+    width = posterior_width(later, has_control=problem.experiment.control is not None)
+    basis = problem.features.basis
+    return warm_start(problem.nuisance, basis, problem.x, problem.allowed, width, problem.limits)
+
+
+def candidates(
+    problem: Problem, model: Linearization | None, serving: Policy, rng: np.random.Generator
+) -> dict[str, Policy]:
+    """The closed form, the uniform policy, and what the search finds from those and `serving`."""
+    found, starts = {}, {}
+    if problem.experiment.search.warm_start:
+        found[WARM_START] = starts["the search, begun at the closed form"] = closed_form(problem)
+    if not problem.trusts_closed_form:
+        found[_UNIFORM] = starts["the search"] = problem.uniform
+        if not np.allclose(problem.chances(serving), problem.chances(problem.uniform)):
+            starts["the search, begun at the policy in service"] = serving
+    if not _is_worth_searching(problem):
+        return found
+    from .search.descent import Search  # Loads torch.
+
+    # With draws of its own, so that it gains nothing by fitting those that it will be judged on.
+    judge = Judge.of(problem, model, rng)
+    search = Search(model or Linearization.fit(problem), judge, rng)
+    return found | {name: search.descend(start) for name, start in starts.items()}
+
+
+def _is_worth_searching(problem: Problem) -> bool:
+    if problem.experiment.search.steps == 0:
+        return False
+    # The closed form is then the optimum but for its exploration, which later batches need.
+    has_a_chance = problem.later == 0 and problem.has_outcomes and not problem.limits.bind
+    return has_a_chance or not problem.trusts_closed_form
