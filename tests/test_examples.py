@@ -31,6 +31,17 @@ def test_the_custom_estimator(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_dose_response_curve(tmp_path):
+    output = example("dose_response.py", tmp_path)
+    assert "After 1000 users, the policy is from the search" in output and "warm" not in output
+    points = re.findall(r"(\S+) to (\S+); the truth is (.*)\.", output)
+    assert len(points) == 4
+    for low, high, truth in (map(float, point) for point in points):
+        assert low - 0.04 < truth < high + 0.04 and high - low < 0.25
+    assert "The outcome by dose" in (tmp_path / "dia-doses.html").read_text()
+
+
+@pytest.mark.slow
 def test_the_dask_simulation(tmp_path):
     output = example("dask_simulation.py", tmp_path)
     uniform, adaptive = map(float, re.findall(r"standard error (.*)", output))

@@ -87,6 +87,24 @@ def effect_over_time(estimate: Estimate) -> Chart | None:
     return Chart(x.ticks(1), y.ticks(), shapes)
 
 
+def dose_response(estimate: Estimate) -> Chart | None:
+    curve = [point for point in estimate.curve if math.isfinite(np.ptp(point.interval))]
+    if len(curve) < 2:
+        return None
+    # Where few users had a dose the band is huge, and runs off the edge.
+    usual = np.median([np.ptp(point.interval) for point in curve])
+    ends = [end for point in curve if np.ptp(point.interval) <= 4 * usual for end in point.interval]
+    x = Axis(curve[0].treatment, curve[-1].treatment)
+    y = Axis.around([*ends, *(point.outcome for point in curve)])
+    edges = [[(x(p.treatment), y(p.interval[side])) for p in curve] for side in (0, 1)]
+    line = _points((x(point.treatment), y(point.outcome)) for point in curve)
+    shapes = [
+        Shape(f"{100 * estimate.level:g}% interval", "#9cc6e5", _points(edges[0] + edges[1][::-1])),
+        Shape("mean outcome", "#08415f", line, filled=False),
+    ]
+    return Chart(x.ticks(), y.ticks(), shapes)
+
+
 def policy_over_time(data: Snapshot) -> Chart | None:
     """The mean probabilities that users really had, so pauses and rollbacks show too."""
     count, names = len(data.enrolled), data.enrolled.instruments

@@ -70,6 +70,7 @@ def _render(status: Status, estimate: Estimate, data: Snapshot) -> str:
         answer=sentence(estimate),
         made=datetime.fromtimestamp(data.state.now, UTC),
         effect_chart=charts.effect_over_time(estimate),
+        dose_chart=charts.dose_response(estimate),
         policy_chart=charts.policy_over_time(data),
         instruments=instruments,
         listed=_LISTED if len(instruments) > _LISTED + 3 else len(instruments),

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import sync_playwright
 
-from dia_agent import Agent, worlds
+from dia_agent import Agent, Reader, worlds
+from examples.dose_response import Polynomial
 
 from ..helpers import feed
 from ..services import missing
@@ -40,8 +41,9 @@ def opened(path, width):
         browser.close()
 
 
-async def log_of(world, url, users):
-    async with Agent(world.experiment(seed=0, search={"steps": 0}), url, worker=False) as agent:
+async def log_of(world, url, users, **fields):
+    experiment = world.experiment(seed=0, search={"steps": 0}, **fields)
+    async with Agent(experiment, url, worker=False) as agent:
         for start in range(0, users, 1000):
             await agent.reoptimize()
             await feed(agent, world, start, start + 1000)
@@ -68,6 +70,23 @@ def test_a_hundred_instruments_stay_legible(dia, sqlite, tmp_path, width):
         assert page.locator("table:not(.effects) td.name bdi:visible").count() == 12
         page.click("summary")
         assert page.locator("table:not(.effects) td.name bdi:visible").count() == 100
+
+
+@pytest.mark.slow
+def test_a_curve_is_plotted_for_an_estimator_that_has_one(dia, sqlite, tmp_path):
+    asyncio.run(log_of(worlds.cubic(), sqlite, 2000, estimator="neural"))
+    dia("report", "--database", sqlite, "-o", "curve.html")
+    with opened(tmp_path / "curve.html", 1000) as page:
+        assert page.locator("h2").first.inner_text() == "The outcome by dose"
+        heights = page.locator("polyline").first.get_attribute("points").split()
+        first, middle, last = (100 - float(heights[at].split(",")[1]) for at in (0, 12, -1))
+        assert middle - first > 2 * (last - middle) > 0  # Steep, and then nearly flat.
+
+
+def test_a_log_without_the_estimator_s_code_says_that_its_predictions_are_linear(sqlite):
+    asyncio.run(log_of(worlds.cubic(), sqlite, 1000, estimator=Polynomial()))
+    page = Reader(sqlite).report().html
+    assert "the log holds no code" in page and "The outcome by dose" not in page
 
 
 def test_no_data_yet(dia, sqlite, tmp_path):
