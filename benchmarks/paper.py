@@ -19,12 +19,12 @@ from . import gradients
 from .common import Runner, header, mean_and_error, options, plus_minus, ratio_and_error, row
 
 ROLES = "instrument", "treatment", "outcome"
-SAMPLES = (1000, 2000, 3000, 4000, 5000)
+SAMPLES = (1000, 2000, 3000, 5000)
 # Each world's estimator, its numbers of instruments, and its share of the runs.
 DOMAINS = {
     "iv": ("2sls", (5, 10, 20, 40, 100), 1),
-    "civ": ("logistic", (5, 20, 40), 0.2),
-    "tripadvisor": ("neural", (5, 10, 20), 0.08),
+    "civ": ("logistic", (5, 20, 40), 0.5),
+    "tripadvisor": ("neural", (5, 10, 20), 0.5),
 }
 REALLOCATIONS = (1, 2, 4, 9)
 CONFOUNDING = (0.0, 0.25, 0.5, 1.0, 1.5)
@@ -128,7 +128,7 @@ def relative_errors(run: Runner, runs: int, quick: bool, path: Path) -> None:
         pairs = [
             ratio_and_error(
                 *(
-                    run(figure_one, c, name, runs=max(runs // 5, 2))["error"]
+                    run(figure_one, c, name, runs=max(runs // 2, 2))["error"]
                     for name in (allocation, "uniform")
                 )
             )
@@ -146,7 +146,7 @@ def gradient_errors(run: Runner, runs: int, path: Path) -> None:
         1, 3, figsize=(12, 3.6), layout="constrained"
     )
     sizes = gradients.SIZES
-    results = [run(gradients.gradient_draw, size, runs=5 * runs) for size in sizes]
+    results = [run(gradients.gradient_draw, size, runs=8 * runs) for size in sizes]
 
     def spread(values: np.ndarray) -> tuple[Any, Any]:
         return mean_and_error((values - values.mean()) ** 2)
@@ -164,7 +164,7 @@ def gradient_errors(run: Runner, runs: int, path: Path) -> None:
     label(bias, "bias of the gradient", "samples", "mean less leave-one-out's", xscale="log")
     label(variance, "variance of the gradient", "samples", "variance", xscale="log", yscale="log")
 
-    results = [run(gradients.sampler_draw, size, runs=5 * runs) for size in sizes]
+    results = [run(gradients.sampler_draw, size, runs=8 * runs) for size in sizes]
     for name in gradients.SAMPLERS:
         spreads = np.transpose([spread(result[name]) for result in results])
         draw(samplers, sizes, spreads, name)
@@ -191,6 +191,6 @@ def main(arguments: Namespace, run: Runner) -> None:
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, runs=60, quick=2)
+    chosen = options(__doc__, runs=40, quick=2)
     with closing(Runner(chosen)) as runner:
         main(chosen, runner)
