@@ -23,8 +23,8 @@ SAMPLES = (1000, 2000, 3000, 5000)
 # Each world's estimator, its numbers of instruments, and its share of the runs.
 DOMAINS = {
     "iv": ("2sls", (5, 10, 20, 40, 100), 1),
-    "civ": ("logistic", (5, 20, 40), 0.5),
-    "tripadvisor": ("neural", (5, 10, 20), 0.5),
+    "civ": ("logistic", (5, 20, 40), 2 / 3),
+    "tripadvisor": ("neural", (5, 10, 20), 2 / 3),
 }
 REALLOCATIONS = (1, 2, 4, 9)
 CONFOUNDING = (0.0, 0.25, 0.5, 1.0, 1.5)
@@ -191,6 +191,6 @@ def main(arguments: Namespace, run: Runner) -> None:
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, runs=40, quick=2)
+    chosen = options(__doc__, runs=30, quick=2)
     with closing(Runner(chosen)) as runner:
         main(chosen, runner)
