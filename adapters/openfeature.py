@@ -28,8 +28,9 @@ class DiaProvider(AbstractProvider):
     """Serves one string flag, whose key is the experiment's name and whose value is the instrument.
 
     The targeting key is the user's id. Attributes that are covariates are used, and so is
-    "eligible"; the others are ignored. Tracking `treatment_event` or `outcome_event` records the
-    event's value, or 1 if it has none, with the attributes "event_id" and "at" if present.
+    "eligible"; the others are ignored. Tracking `treatment_event`, `outcome_event` or a metric's
+    name records the event's value, or 1 if it has none, with the attributes "event_id" and "at" if
+    present.
     """
 
     def __init__(
@@ -93,7 +94,7 @@ class DiaProvider(AbstractProvider):
         evaluation_context: EvaluationContext | None = None,
         tracking_event_details: TrackingEventDetails | None = None,
     ) -> None:
-        if tracking_event_name not in self._fields:
+        if tracking_event_name not in (*self._fields, *self._agent.experiment.metrics):
             return
         if not (evaluation_context and evaluation_context.targeting_key):
             raise InputError(
@@ -101,7 +102,11 @@ class DiaProvider(AbstractProvider):
             )
         details = tracking_event_details or TrackingEventDetails()
         fields: dict[str, Any] = {name: details.attributes.get(name) for name in ("event_id", "at")}
-        fields[self._fields[tracking_event_name]] = 1 if details.value is None else details.value
+        value = 1 if details.value is None else details.value
+        if tracking_event_name in self._fields:
+            fields[self._fields[tracking_event_name]] = value
+        else:
+            fields["metrics"] = {tracking_event_name: value}
         self._agent.record(evaluation_context.targeting_key, **fields)
 
     def _check_key(self, flag_key: str) -> None:

@@ -6,14 +6,14 @@ import asyncio
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from typing import Any, Literal, Self, TypeVar
 from uuid import UUID
 
 from ._errors import DiaError, InputError, LogUnavailableError, shown
-from ._experiment import Experiment
+from ._experiment import EVENT_FIELDS, Experiment
 from ._frames import as_entries
 from ._inference.estimate import Estimate
 from ._log import operations, policies
@@ -25,10 +25,11 @@ from ._log.snapshot import snapshot
 from ._log.status import read_status, with_precision
 from ._log.writer import Writer, in_commits
 from ._records import Assignment, PolicyRecord, Receipt, Status
-from ._requests import EVENT_FIELDS, REQUEST_FIELDS, Request
-from ._values import check_level, check_positive
+from ._requests import REQUEST_FIELDS, Request
+from ._values import check_positive
 from ._worker import jobs
 from ._worker.process import WorkerProcess
+from ._worker.questions import EffectOn, Guardrails, Question
 from ._worker.scheduler import Scheduler
 
 T = TypeVar("T")
@@ -63,7 +64,7 @@ class Agent:
         on_unavailable: after that wait, `assign` raises or gives the experiment's fallback.
         worker_timeout: seconds after which a silent worker is ended.
         synchronous: SQLite's setting. "normal" is faster, and can lose commits in a power cut.
-        amend: accept changes to the budget and other settings that leave the data's meaning alone.
+        amend: on the first opening, store this definition's settings and all that it adds.
     """
 
     def __init__(
@@ -104,6 +105,7 @@ class Agent:
 
     @property
     def experiment(self) -> Experiment:
+        """This agent's own definition. The settings of a later version in the log override it."""
         return self._experiment
 
     async def __aenter__(self) -> Self:
@@ -133,6 +135,8 @@ class Agent:
     async def __aexit__(self, *_: object) -> None:
         parts, self._parts = self._parts, None
         if parts:
+            # To open again, as after a fork, must not undo what others have amended since.
+            self._amend = self._amend and parts.log.opened is None
             await asyncio.shield(_close(parts))
 
     async def assign(
@@ -169,7 +173,7 @@ class Agent:
             except LogUnavailableError as error:
                 return self._fallbacks(requests, error)
 
-        users = as_entries(users, REQUEST_FIELDS, self._experiment.covariates)
+        users = as_entries(users, REQUEST_FIELDS, "covariates", parts.log.experiment.covariates)
         answers = await in_commits(store, _checked(users, request))
         return [_or_raise(answer) for answer in answers]
 
@@ -179,18 +183,22 @@ class Agent:
         treatment: float | None = None,
         outcome: float | None = None,
         *,
+        metrics: Mapping[str, float] | None = None,
         event_id: Id | None = None,
         at: datetime | str | float | None = None,
     ) -> Receipt:
-        """Store what a user did, or what came of it, or both. `at` is when it happened."""
+        """Store what a user did, what came of it, further metrics, or several of these.
+
+        `at` is when it happened.
+        """
         parts = self._open()
-        event = parts.log.validator.event(unit_id, treatment, outcome, event_id, at)
+        event = parts.log.validator.event(unit_id, treatment, outcome, event_id, at, metrics)
         return (await parts.writer.record([event]))[0]
 
     async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
         """`record` for dicts of its arguments, or a frame's rows. One bad one refuses all."""
         parts = self._open()
-        events = as_entries(events, EVENT_FIELDS)
+        events = as_entries(events, EVENT_FIELDS, "metrics", parts.log.experiment.metrics)
         return await in_commits(
             parts.writer.record, _checked(events, parts.log.validator.event_from)
         )
@@ -199,19 +207,25 @@ class Agent:
         """Redesign the policy now. Returns once the result is in service, or known not to be."""
         return await self._open().scheduler.reoptimize()
 
-    async def estimate(self, level: float = 0.95) -> Estimate:
-        """The effect, from all complete samples."""
-        parts, level, experiment = self._open(), check_level(level), self._experiment
-        small = (await parts.log.state()).enrolled <= _MOST_ROWS_HERE
-        if small and experiment.estimator == "2sls":  # The others load torch.
-            data = await snapshot(parts.log)
-            return await asyncio.to_thread(jobs.estimate_from, data, experiment, level)
-        url = parts.log.database.url
-        return await parts.process.share(level, partial(jobs.estimate, url, experiment, level))
+    async def estimate(
+        self,
+        level: float = 0.95,
+        *,
+        metric: str | None = None,
+        effect_modifiers: Sequence[str] | None = None,
+    ) -> Estimate:
+        """The effect on the outcome or on a further metric, from all complete samples.
+
+        `effect_modifiers` replace the experiment's for this call.
+        """
+        return await self._answer(EffectOn.checked(level, metric, effect_modifiers))
 
     async def status(self) -> Status:
-        """Counts and state. With a `target_precision` it also estimates, which takes longer."""
-        status = await read_status(self._open().log)
+        """Counts and state. With guardrails or a `target_precision` it reads every user too."""
+        log = self._open().log
+        status = await read_status(log)
+        if Guardrails().metrics(log.experiment):
+            status = replace(status, guardrails=await self._answer(Guardrails()))
         if status.target_precision is None:
             return status
         return with_precision(status, await self.estimate())
@@ -245,6 +259,17 @@ class Agent:
     async def erase(self, unit_id: Id) -> bool:
         """Delete all of a user's data from the log. False if there was none."""
         return await operations.erase(self._open().log, unit_id)
+
+    async def _answer(self, question: Question[T]) -> T:
+        parts = self._open()
+        small = (await parts.log.state()).enrolled <= _MOST_ROWS_HERE
+        experiment = parts.log.experiment
+        question.metrics(experiment)  # Bad input is refused here, and not as the worker's failure.
+        if small and not question.needs_torch(experiment):
+            data = await snapshot(parts.log, wanted=question.metrics)
+            return await asyncio.to_thread(question.answer, data)
+        job = partial(jobs.answer, parts.log.database.url, experiment, question)
+        return await parts.process.share(question, job)
 
     def _open(self) -> Parts:
         parts = self._parts

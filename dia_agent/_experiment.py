@@ -17,6 +17,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     field_serializer,
     field_validator,
     model_validator,
@@ -29,6 +30,7 @@ from ._files import experiment_file
 from ._values import clean_covariates, clean_number, clean_text
 
 ESTIMATORS = ("2sls", "logistic", "neural")
+EVENT_FIELDS = ("unit_id", "treatment", "outcome", "metrics", "event_id", "at")
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
@@ -76,6 +78,18 @@ class Search(BaseModel):
     shared_first_stage: bool = True
 
 
+class Metric(BaseModel):
+    """A further outcome. In an `Experiment`, what is left out is as for the outcome."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    rule: Rule
+    window: Annotated[_Duration | None, BeforeValidator(lambda v: None if v == "none" else v)]
+    default: _Default
+    guardrail: bool | Literal["fall"] = False
+    """True if a rise is harm, and "fall" if a fall is."""
+
+
 class Experiment(BaseModel):
     """What is tried, on how many users, and how outcomes count. See docs/embedding.md."""
 
@@ -105,6 +119,7 @@ class Experiment(BaseModel):
     treatment_rule: Rule = "last"
     outcome_rule: Rule = "last"
     hold_period: _Duration = 7 * 86400.0
+    metrics: dict[str, Metric] = {}
 
     fallback: str | None = None
     target_precision: float | None = Field(default=None, gt=0)
@@ -120,7 +135,7 @@ class Experiment(BaseModel):
         try:
             return cls.model_validate(experiment_file.read_fields(path))
         except ValidationError as error:
-            known = [*cls.model_fields, *Search.model_fields]
+            known = [*cls.model_fields, *Search.model_fields, *Metric.model_fields]
             raise experiment_file.explained(error, path, known) from None
 
     @field_validator("name")
@@ -133,6 +148,32 @@ class Experiment(BaseModel):
                 "'-' or '.'"
             )
         return name
+
+    @field_validator("instruments", "effect_modifiers", mode="before")
+    @classmethod
+    def _a_set_is_sorted(cls, names: object) -> object:
+        """Its own order would differ from one process to the next."""
+        return sorted(names, key=str) if isinstance(names, set | frozenset) else names
+
+    @field_validator("metrics", mode="before")
+    @classmethod
+    def _metrics_default_to_the_outcome(cls, metrics: object, info: ValidationInfo) -> object:
+        if not isinstance(metrics, Mapping):
+            raise ValueError(
+                f"metrics is {shown(metrics)}: give each name its settings, which may be {{}}"
+            )
+        _distinct(list(metrics), "metrics", 0, _limits.METRICS)
+        for name in set(metrics).intersection(EVENT_FIELDS):
+            raise ValueError(f"a metric is named {name!r}, which an event has already: rename it")
+        usual = {
+            "rule": info.data.get("outcome_rule", "last"),
+            "window": info.data.get("outcome_window"),
+            "default": info.data.get("default_outcome"),
+        }
+        return {
+            name: usual | dict(settings) if isinstance(settings, Mapping) else settings
+            for name, settings in metrics.items()
+        }
 
     @field_validator("instruments")
     @classmethod
@@ -191,6 +232,8 @@ class Experiment(BaseModel):
             )
         if self.default_outcome is not None:
             clean_number(self.default_outcome, "default_outcome")
+        for name, metric in self.metrics.items():
+            clean_number(metric.default or 0, f"the default of metric {name!r}")
         if self.default_treatment is not None:
             clean_number(self.default_treatment, "default_treatment")
         if self.treatment == "binary":

@@ -24,6 +24,7 @@ EXTRA_COLUMNS = ("seq", "unit_id", "assigned_at", "policy_version", "treatment",
 Columns = dict[str, list[Any]]
 Writer = Callable[[IO[bytes], dict[str, str], Iterable[Columns]], None]
 
+_SO_FAR = "_so_far"
 _OWN = {
     "arrival": "int64",
     "unit_id": "string",
@@ -56,20 +57,22 @@ def column_types(experiment: Experiment) -> dict[str, str]:
     types = {
         name: kind
         for name, kind in _OWN.items()
-        if name != SETTINGS and (has_window or not name.endswith("_so_far"))
+        if name != SETTINGS and (has_window or not name.endswith(_SO_FAR))
     }
     for name, header in headers.items():
         types[header] = "double" if experiment.covariates[name] == "number" else "string"
+    for name, header in _metric_headers(experiment).items():
+        types[header] = "double"
+        if experiment.metrics[name].window is not None:
+            types[header + _SO_FAR] = "double"
     types |= {PROBABILITY_PREFIX + name: "double" for name in experiment.instruments}
     types[SETTINGS] = "string"
     return types
 
 
-def pieces(
-    data: Snapshot, experiment: Experiment, progress: Callable[[float], None]
-) -> Iterator[Columns]:
-    for rows in chunks(0, len(data.enrolled), len(column_types(experiment))):
-        yield columns(data, experiment, rows)
+def pieces(data: Snapshot, progress: Callable[[float], None]) -> Iterator[Columns]:
+    for rows in chunks(0, len(data.enrolled), len(column_types(data.experiment))):
+        yield columns(data, rows)
         progress(rows.stop / len(data.enrolled))
 
 
@@ -77,16 +80,31 @@ def _covariate_headers(experiment: Experiment) -> dict[str, str]:
     """Each covariate's own name, with "x_" before it where that would clash or be a formula."""
     headers: dict[str, str] = {}
     for name in experiment.covariates:
-        header = name
         taken = {*_OWN, *headers.values(), *experiment.covariates.keys() - {name}}
-        while header in taken or header.startswith((PROBABILITY_PREFIX, *FORMULA_MARKS)):
-            header = f"x_{header}"
-        headers[name] = header
+        headers[name] = _free(name, "x_", taken)
     return headers
 
 
-def columns(data: Snapshot, experiment: Experiment, rows: slice) -> Columns:
-    enrolled, headers = data.enrolled, _covariate_headers(experiment)
+def _metric_headers(experiment: Experiment) -> dict[str, str]:
+    """The same with "m_"."""
+    headers: dict[str, str] = {}
+    taken = {*_OWN, *_covariate_headers(experiment).values()}
+    taken |= {header.removesuffix(_SO_FAR) for header in taken}
+    for name in experiment.metrics:
+        header = headers[name] = _free(name, "m_", taken)
+        taken |= {header, header + _SO_FAR, header.removesuffix(_SO_FAR)}
+    return headers
+
+
+def _free(header: str, prefix: str, taken: set[str]) -> str:
+    while header in taken or header.startswith((PROBABILITY_PREFIX, *FORMULA_MARKS)):
+        header = prefix + header
+    return header
+
+
+def columns(data: Snapshot, rows: slice) -> Columns:
+    experiment, enrolled = data.experiment, data.enrolled
+    headers = _covariate_headers(experiment)
     extra = {name: values[rows] for name, values in data.extra.items()}
     chances, instrument = data.history.probabilities(rows), enrolled.instrument[rows]
     treatment, outcome = enrolled.treatment[rows], enrolled.outcome[rows]
@@ -113,6 +131,9 @@ def columns(data: Snapshot, experiment: Experiment, rows: slice) -> Columns:
             columns[headers[name]] = [levels[code] for code in column.codes]
         else:
             columns[headers[name]] = _with_none(column)
+    for name, header in _metric_headers(experiment).items():
+        columns[header] = _with_none(data.metrics[name].final[rows])
+        columns[header + _SO_FAR] = _with_none(data.metrics[name].so_far[rows])
     for z, name in enumerate(experiment.instruments):
         columns[PROBABILITY_PREFIX + name] = chances[:, z].tolist()
     if rows.start == 0 < rows.stop:

@@ -29,15 +29,15 @@ def as_columns(data: Any) -> Any:
     return dict(zip(table.column_names, table.columns, strict=True))
 
 
-def as_entries(data: Any, fields: Collection[str], covariates: Collection[str] = ()) -> Any:
-    """A frame's rows as dicts of `fields`, with its columns of `covariates` gathered in one.
+def as_entries(data: Any, fields: Collection[str], mapping: str, names: Collection[str]) -> Any:
+    """A frame's rows as dicts of `fields`, with the columns of `names` gathered in `mapping`.
 
     Anything but a frame is returned as it is.
     """
     frame = _frame(data)
     if frame is None:
         return data.to_pylist() if hasattr(data, "to_pylist") else data
-    known = [*fields, *covariates]
+    known = [*fields, *names]
     if unknown := [name for name in frame.columns if name not in known]:
         raise InputError(
             f"nothing was stored; the frame has the columns {shown(unknown)}: "
@@ -48,7 +48,7 @@ def as_entries(data: Any, fields: Collection[str], covariates: Collection[str] =
         given = {name: cell for name, cell in row.items() if not is_missing(cell)}
         entry = {name: cell for name, cell in given.items() if name in fields}
         if own := {name: cell for name, cell in given.items() if name not in fields}:
-            entry["covariates"] = {**entry.get("covariates", {}), **own}
+            entry[mapping] = {**entry.get(mapping, {}), **own}
         entries.append(entry)
     return entries
 

@@ -5,6 +5,7 @@ NAME_LENGTH = 100
 INSTRUMENTS = 1_000
 COVARIATES = 100
 CATEGORIES = 1_000
+METRICS = 50
 FEATURES = 4_096
 MAGNITUDE = 1e30  # Interval formulas multiply up to eight values, which must not overflow.
 HELD_EVENTS = 100_000

@@ -23,6 +23,7 @@ from ._log.writer import ITEMS_A_COMMIT
 from ._records import Assignment, PolicyRecord, Receipt
 from ._requests import Event, Reject, Request
 from ._values import clean_id
+from ._worker.questions import Guardrails
 
 __all__ = ["Event", "Link", "Overview", "Reject", "Request", "masked", "shown"]
 
@@ -40,6 +41,8 @@ class Overview(NamedTuple):
     spent: float
     worker_failing: bool
     last_arrival: int
+    definition_version: int
+    has_guardrails: bool
 
 
 class Link:
@@ -51,6 +54,17 @@ class Link:
     def __init__(self, agent: Agent) -> None:
         parts = agent._open()
         self._log, self._writer = parts.log, parts.writer
+
+    @property
+    def amended(self) -> tuple[str, ...]:
+        """What opening the agent changed in the definition, in words."""
+        return self._log.opened.changes if self._log.opened else ()
+
+    async def follow(self) -> bool:
+        """Catch up with the definition in force. True if it has changed."""
+        before = self._log.experiment
+        await self._log.state()
+        return self._log.experiment is not before
 
     def request(self, fields: object) -> Request | Reject:
         try:
@@ -98,9 +112,8 @@ class Link:
         return hashlib.sha256(self._log.salt + text.encode()).hexdigest()
 
     async def overview(self) -> Overview:
-        experiment = self._log.experiment
-
         async def read(tx: Transaction, state: State) -> Overview:
+            experiment = self._log.experiment
             return Overview(
                 state=state.phase,
                 paused_instruments=state.paused_among(experiment.instruments),
@@ -111,6 +124,8 @@ class Link:
                 spent=float(state.spent),
                 worker_failing=state.worker_error is not None,
                 last_arrival=state.last_seq,
+                definition_version=state.amendments,
+                has_guardrails=bool(Guardrails().metrics(experiment)),
             )
 
         return await self._log.read(read)

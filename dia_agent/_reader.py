@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import asyncio
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -21,7 +22,7 @@ from ._log.status import read_status, with_precision
 from ._records import Status
 from ._report import Report
 from ._values import check_level
-from ._worker.jobs import estimate_from
+from ._worker.questions import EffectOn, Guardrails
 
 T = TypeVar("T")
 # Reading the rows is about this much of the time of an estimate, and of an export.
@@ -58,27 +59,42 @@ class Reader:
         """The definition that was given, or else the stored one, which can open an `Agent`."""
 
         async def read(log: Log) -> Experiment:
-            return log.experiment
+            return log.own
 
         return self._run(read)
 
     def status(self) -> Status:
-        """Counts and state. With a `target_precision` it also estimates, which takes longer."""
-        status = self._run(read_status)
+        """Counts and state. With guardrails or a `target_precision` it reads every user too."""
+
+        async def read(log: Log) -> tuple[Status, Snapshot | None]:
+            status = await read_status(log)
+            if status.target_precision is None and not Guardrails().metrics(log.experiment):
+                return status, None
+            return status, await self._snapshot(log, Guardrails().metrics)
+
+        status, data = self._run(read)
+        if data is None:
+            return status
+        status = replace(status, guardrails=Guardrails().answer(data))
         if status.target_precision is None:
             return status
-        return with_precision(status, self.estimate())
+        return with_precision(status, EffectOn().answer(data))
 
-    def estimate(self, level: float = 0.95) -> Estimate:
-        """The effect, from all complete samples."""
-        level = check_level(level)
-        experiment, data = self._snapshot()
-        return estimate_from(data, experiment, level)
+    def estimate(
+        self,
+        level: float = 0.95,
+        *,
+        metric: str | None = None,
+        effect_modifiers: Sequence[str] | None = None,
+    ) -> Estimate:
+        """The effect on the outcome or on a further metric, as `Agent.estimate` gives it."""
+        question = EffectOn.checked(level, metric, effect_modifiers)
+        return question.answer(self._run(lambda log: self._snapshot(log, question.metrics)))
 
     def samples(self) -> dict[str, list[Any]]:
         """Every user, as the columns of an export. pandas, polars and `analyze` take them."""
-        experiment, data = self._snapshot(*export.EXTRA_COLUMNS)
-        return export.columns(data, experiment, slice(0, len(data.enrolled)))
+        data = self._run(self._everything)
+        return export.columns(data, slice(0, len(data.enrolled)))
 
     def export(
         self,
@@ -101,26 +117,36 @@ class Reader:
             self._progress(_READING_SHARE + (1 - _READING_SHARE) * share)
 
         with target as output:
-            experiment, data = self._snapshot(*export.EXTRA_COLUMNS)
-            write(
-                output, export.column_types(experiment), export.pieces(data, experiment, progress)
-            )
+            data = self._run(self._everything)
+            write(output, export.column_types(data.experiment), export.pieces(data, progress))
         return len(data.enrolled)
 
     def report(self, level: float = 0.95) -> Report:
         """The result as one HTML page. A notebook shows it, and its `save` writes it."""
         level = check_level(level)
-        experiment, data = self._snapshot()
-        estimate = estimate_from(data, experiment, level)
-        status = with_precision(self._run(read_status), estimate)
-        return Report.of(status, estimate, data)
 
-    def _snapshot(self, *extra: str) -> tuple[Experiment, Snapshot]:
-        async def read(log: Log) -> tuple[Experiment, Snapshot]:
-            data = await snapshot(log, extra, lambda share: self._progress(_READING_SHARE * share))
-            return log.experiment, data
+        async def read(log: Log) -> tuple[Status, Snapshot]:
+            data = await self._snapshot(log, _all_metrics)
+            return await read_status(log), data
 
-        return self._run(read)
+        status, data = self._run(read)
+        estimate = EffectOn(level).answer(data)
+        status = replace(with_precision(status, estimate), guardrails=Guardrails().answer(data))
+        effects = [name for name, metric in data.experiment.metrics.items() if not metric.guardrail]
+        return Report.of(
+            status, estimate, [EffectOn(level, name).answer(data) for name in effects], data
+        )
+
+    async def _everything(self, log: Log) -> Snapshot:
+        return await self._snapshot(log, _all_metrics, export.EXTRA_COLUMNS)
+
+    async def _snapshot(
+        self, log: Log, wanted: Callable[[Experiment], Iterable[str]], extra: Sequence[str] = ()
+    ) -> Snapshot:
+        def progress(share: float) -> None:
+            self._progress(_READING_SHARE * share)
+
+        return await snapshot(log, extra, progress, wanted=wanted)
 
     def _run(self, work: Callable[[Log], Awaitable[T]]) -> T:
         async def opened() -> T:
@@ -131,6 +157,10 @@ class Reader:
             return asyncio.run(opened())
         with ThreadPoolExecutor(1) as thread:  # As in a notebook, whose own loop is running.
             return thread.submit(asyncio.run, opened()).result()
+
+
+def _all_metrics(experiment: Experiment) -> Iterable[str]:
+    return experiment.metrics
 
 
 def _in_event_loop() -> bool:

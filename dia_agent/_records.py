@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import shlex
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from ._display import Result, Rows, html_paragraphs, html_table, number, text_table
 from ._health import Health
@@ -56,6 +57,34 @@ class PolicyRecord(Result):
 
 
 @dataclass(frozen=True)
+class Guardrail:
+    """One nudge against the control, on a metric that must not suffer.
+
+    The means are among users who had a fair chance of either, and NaN while there are none.
+    """
+
+    metric: str
+    nudge: str
+    control: str
+    n: int
+    mean: float
+    control_mean: float
+    difference: float
+    interval: tuple[float, float]
+    """Of the difference. It holds for all looks, nudges and guardrails together."""
+    harms: bool
+    """Whether the harm is clear."""
+
+    def warning(self, experiment: str) -> str:
+        command = shlex.join(["dia", "pause", experiment, "--instrument", self.nudge])
+        return (
+            f"Guardrail {self.metric!r}: the nudge {self.nudge!r} does clear harm, with "
+            f"{number(self.mean, 3)} against {number(self.control_mean, 3)} under "
+            f"{self.control!r}. Pause it with `{command}`."
+        )
+
+
+@dataclass(frozen=True)
 class Status(Result):
     """Where an experiment stands."""
 
@@ -81,10 +110,25 @@ class Status(Result):
     spent: float | None = None
     """The cost of all instruments given, also to users since erased. None without `costs`."""
     cost_budget: float | None = None
+    definition_version: int = 0
+    """How often the definition has been amended."""
+    guardrails: tuple[Guardrail, ...] = ()
+
+    @property
+    def alarms(self) -> tuple[str, ...]:
+        """A warning for each nudge that does clear harm and that new users can still get."""
+        return tuple(
+            one.warning(self.name)
+            for one in self.guardrails
+            if one.harms and one.nudge not in self.paused_instruments and self.state != "stopped"
+        )
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.health.warnings
+        return (*self.alarms, *self.health.warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"warnings": list(self.warnings)}
 
     def rows(self) -> Rows:
         """Each instrument's share under the policy in service, as flat dicts."""

@@ -6,19 +6,18 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from ._errors import InputError, shown
-from ._experiment import Experiment
+from ._experiment import EVENT_FIELDS, Experiment
 from ._values import Values, clean_covariates, clean_id, clean_number, clean_time
 
 T = TypeVar("T")
 REQUEST_FIELDS = ("unit_id", "covariates", "eligible")
-EVENT_FIELDS = ("unit_id", "treatment", "outcome", "event_id", "at")
 
 
 class Request(NamedTuple):
     unit_id: str
     covariates: Values
     ineligible: int
-    """Bit z is set if the user cannot get instrument z."""
+    """Bit z is set if the user cannot get instrument z of the process's own definition."""
 
 
 class Event(NamedTuple):
@@ -27,6 +26,7 @@ class Event(NamedTuple):
     treatment: float | None
     outcome: float | None
     at: float | None
+    metrics: dict[str, float] | None = None
 
 
 class Reject(NamedTuple):
@@ -40,13 +40,15 @@ class Reject(NamedTuple):
 
 
 class Validator:
-    """Checks input against one experiment."""
+    """Checks input against the definition in force, so that an earlier one refuses no addition."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        self._experiment = experiment
-        self._bits = {name: 1 << z for z, name in enumerate(experiment.instruments)}
+    def __init__(self, own: Experiment, in_force: Experiment) -> None:
+        self._experiment = in_force
+        self._bits = {name: 1 << z for z, name in enumerate(in_force.instruments)}
+        self._own_bits = {name: 1 << z for z, name in enumerate(own.instruments)}
 
     def bit(self, instrument: object) -> int:
+        """In the log's order."""
         if not isinstance(instrument, str) or instrument not in self._bits:
             raise InputError(
                 f"{shown(instrument)} is no instrument of this experiment: "
@@ -64,13 +66,13 @@ class Validator:
                 raise InputError(
                     f"eligible is {shown(eligible)}: give a list of instruments", "bad_eligible"
                 )
-            bits = {self.bit(name) for name in eligible}
+            bits = {self._own_bits.get(name, 0) for name in eligible if self.bit(name)}
             if not bits:
                 raise InputError(
                     "eligible is empty: name an instrument, or do not enrol the user",
                     "bad_eligible",
                 )
-            ineligible = (1 << len(self._bits)) - 1 - sum(bits)
+            ineligible = (1 << len(self._own_bits)) - 1 - sum(bits)
         values: Values = {}
         if covariates is not None:
             kinds = self._experiment.covariates
@@ -84,6 +86,7 @@ class Validator:
         outcome: object = None,
         event_id: object = None,
         at: object = None,
+        metrics: object = None,
     ) -> Event:
         experiment = self._experiment
         event = Event(
@@ -94,11 +97,11 @@ class Validator:
             else _coded("bad_treatment", clean_number, treatment, "treatment"),
             None if outcome is None else _coded("bad_outcome", clean_number, outcome, "outcome"),
             None if at is None else _coded("bad_time", clean_time, at, "at"),
+            None if metrics is None else _coded("bad_metric", _metrics, metrics, experiment),
         )
-        if treatment is None and outcome is None:
-            raise InputError(
-                "the event has no treatment and no outcome: give either or both", "no_value"
-            )
+        if treatment is None and outcome is None and not event.metrics:
+            remedy = "give either or both" + ", or a metric" * bool(experiment.metrics)
+            raise InputError(f"the event has no treatment and no outcome: {remedy}", "no_value")
         if experiment.treatment == "binary" and event.treatment not in (None, 0, 1):
             raise InputError(
                 f"treatment is {shown(treatment)}: a binary treatment is 0 or 1; "
@@ -108,6 +111,7 @@ class Validator:
         if event_id is None and (
             (outcome is not None and experiment.outcome_rule == "sum")
             or (treatment is not None and experiment.treatment_rule == "sum")
+            or any(experiment.metrics[name].rule == "sum" for name in event.metrics or ())
         ):
             raise InputError(
                 'the event has no event_id: under the rule "sum" a retry would count twice, '
@@ -121,6 +125,26 @@ class Validator:
 
     def event_from(self, fields: object) -> Event:
         return self.event(**_fields(fields, EVENT_FIELDS))
+
+
+def _metrics(values: object, experiment: Experiment) -> dict[str, float] | None:
+    """Without those that are None."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"metrics are {shown(values)}: give a mapping from name to number")
+    clean = {}
+    for name, value in values.items():
+        check_metric(name, experiment)
+        if value is not None:
+            clean[name] = clean_number(value, f"metric {name!r}")
+    return clean or None
+
+
+def check_metric(name: object, experiment: Experiment) -> None:
+    if not isinstance(name, str) or name not in experiment.metrics:
+        raise InputError(
+            f"metric {shown(name)} is not declared: the metrics are "
+            f"{shown(list(experiment.metrics))}, so mend its spelling or amend the experiment"
+        )
 
 
 def _coded(code: str, clean: Callable[[object, Any], T], value: object, context: object) -> T:

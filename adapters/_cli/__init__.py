@@ -28,6 +28,7 @@ _PANELS: dict[str, list[Callable[..., None]]] = {
     "Run": [running.serve, running.worker],
     "Read": [reading.status, reading.estimate, reading.report, reading.export, analysis.analyze],
     "Operate": [
+        operating.amend,
         operating.pause,
         operating.resume,
         operating.stop,

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
-from dia_agent import Agent, InputError, LogUnavailableError
+from dia_agent import Agent, DiaError, InputError, LogUnavailableError, Status
 from dia_agent._link import Link
 
 from ..mqtt import MqttBridge
+
+# Guardrails read every user, so after each check comes a rest of this many times its length.
+_REST = 20
 
 
 async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
@@ -24,6 +29,7 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
         raise InputError(f"--metrics is {address!r}: give a port, or HOST:PORT")
     link, name = Link(agent), agent.experiment.name
     now, log_up = await link.overview(), True
+    guarded: Status | None = None
 
     class Collector:
         def collect(self) -> Iterator[Any]:
@@ -33,6 +39,7 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
                 ("held_events", "Events that wait for their user.", now.events["held"]),
                 ("spent", "The cost of the instruments given.", now.spent),
                 ("policy_version", "The policy in service.", now.policy_version),
+                ("definition_version", "The definition in force.", now.definition_version),
                 ("running", "1 unless paused or stopped.", now.state == "running"),
                 ("worker_failing", "1 if the latest run failed.", now.worker_failing),
                 ("log_up", "1 if the database answers.", log_up),
@@ -46,10 +53,21 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
                 if status != "held":
                     events.add_metric([name, status], count)
             yield events
+            if guarded is not None:
+                yield from _guardrails(guarded)
+
+    async def watch_guardrails() -> None:
+        nonlocal guarded
+        while True:
+            began = time.monotonic()
+            with suppress(DiaError):  # The latest result stays, and other metrics show the failure.
+                guarded = await agent.status() if now.has_guardrails else None
+            await asyncio.sleep(max(1, _REST * (time.monotonic() - began)))
 
     registry = CollectorRegistry()
     registry.register(Collector())
     server, _thread = start_http_server(int(port), host.strip("[]") or "127.0.0.1", registry)
+    watching = asyncio.create_task(watch_guardrails())
     try:
         while True:
             await asyncio.sleep(1)
@@ -58,4 +76,20 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
             except LogUnavailableError:
                 log_up = False
     finally:
+        watching.cancel()
         server.shutdown()
+
+
+def _guardrails(status: Status) -> Iterator[Any]:
+    from prometheus_client.core import GaugeMetricFamily
+
+    meaning = "Guardrails of nudges that do clear harm and are not paused: see `dia status`."
+    alarms = GaugeMetricFamily("dia_guardrail_alarms", meaning, labels=["experiment"])
+    alarms.add_metric([status.name], len(status.alarms))
+    yield alarms
+    meaning = "1 if the harm is clear. Stop it with `dia pause EXPERIMENT --instrument INSTRUMENT`."
+    labels = ["experiment", "metric", "instrument"]
+    harm = GaugeMetricFamily("dia_guardrail_harm", meaning, labels=labels)
+    for one in status.guardrails:
+        harm.add_metric([status.name, one.metric, one.nudge], one.harms)
+    yield harm

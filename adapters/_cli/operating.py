@@ -11,13 +11,32 @@ import typer
 import dia_agent
 from dia_agent import InputError
 
-from .options import Database, Json, Which, open_reader
+from .options import Database, ExperimentFile, Json, Which, open_reader
 from .terminal import show
 
 Fallback = Annotated[
     str | None, typer.Option(help="What new users get. Default: the experiment's fallback.")
 ]
 Instrument = Annotated[str | None, typer.Option(help="Only this instrument, not the experiment.")]
+
+
+def amend(experiment: ExperimentFile, database: Database, as_json: Json = False) -> None:
+    """Store the file's settings and all that it adds. A deploy runs this once, before it starts."""
+    import asyncio
+
+    from dia_agent._link import Link
+
+    definition = dia_agent.Experiment.from_toml(experiment)
+
+    async def work() -> tuple[int, tuple[str, ...]]:
+        async with dia_agent.Agent(definition, database, worker=False, amend=True) as agent:
+            link = Link(agent)
+            return (await link.overview()).definition_version, link.amended
+
+    version, changes = asyncio.run(work())
+    text = f"Version {version} of {definition.name!r} is in force"
+    text += "".join([":", *(f"\n  {line}" for line in changes)]) if changes else ", unchanged."
+    show({"version": version, "changes": list(changes)}, text, as_json=as_json)
 
 
 def pause(

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from .options import Database, Force, Json, Level, Which, open_reader
+from .options import Database, Force, Json, Level, Which, open_reader, split
 from .terminal import progress, show
 
 
@@ -20,11 +20,20 @@ def status(database: Database, experiment: Which = None, as_json: Json = False) 
 
 
 def estimate(
-    database: Database, experiment: Which = None, level: Level = 0.95, as_json: Json = False
+    database: Database,
+    experiment: Which = None,
+    level: Level = 0.95,
+    metric: Annotated[str | None, typer.Option(help="A further metric, not the outcome.")] = None,
+    effect_modifiers: Annotated[
+        list[str] | None, typer.Option(help="Covariates, in place of the experiment's modifiers.")
+    ] = None,
+    as_json: Json = False,
 ) -> None:
     """Estimate the effect from the log."""
+    modifiers = split(effect_modifiers) if effect_modifiers else None
     with progress("Estimating") as done:
-        result = open_reader(database, experiment, done).estimate(level)
+        reader = open_reader(database, experiment, done)
+        result = reader.estimate(level, metric=metric, effect_modifiers=modifiers)
     show(result.to_dict(), result.summary(), as_json=as_json)
 
 
@@ -41,7 +50,8 @@ def report(
     with progress("Estimating") as done:
         page = open_reader(database, experiment, done).report(level)
     path, result = page.save(output), page.estimate
-    show({"report": str(path), **result.to_dict()}, f"{result}\nWrote {path}", as_json=as_json)
+    lines = [str(result), *(f"Warning: {text}" for text in page.status.alarms), f"Wrote {path}"]
+    show({"report": str(path), **result.to_dict()}, "\n".join(lines), as_json=as_json)
 
 
 def export(

@@ -14,9 +14,7 @@ from dia_agent import InputError
 from .options import Database, ExperimentFile, Force, Json
 from .terminal import show
 
-Amend = Annotated[
-    bool, typer.Option("--amend", help="Accept a changed budget, batch size or other setting.")
-]
+Amend = Annotated[bool, typer.Option("--amend", help="Do what `dia amend` does, at the start.")]
 WorkerTimeout = Annotated[
     float, typer.Option(envvar="DIA_WORKER_TIMEOUT", help="Seconds until a silent worker is ended.")
 ]

@@ -57,6 +57,9 @@ class Traffic:
 
     async def _store(self, messages: list[Message]) -> tuple[list[Assignment], list[Receipt]]:
         entries = [entry for message in messages for entry in self._entries(message)]
+        # What was refused may have been added to the definition a moment ago.
+        if any(isinstance(one, Reject) for one in entries) and await _patiently(self._link.follow):
+            entries = [entry for message in messages for entry in self._entries(message)]
         requests = [entry for entry in entries if isinstance(entry, Request)]
         events = [entry for entry in entries if not isinstance(entry, Request)]
         given, receipts = [], []

@@ -29,7 +29,8 @@ def candidates(
         found[WARM_START] = starts["the search, begun at the closed form"] = closed_form(problem)
     if not problem.trusts_closed_form:
         found[_UNIFORM] = starts["the search"] = problem.uniform
-        if not np.allclose(problem.chances(serving), problem.chances(problem.uniform)):
+        is_uniform = np.allclose(problem.chances(serving), problem.chances(problem.uniform))
+        if serving.instruments == len(problem.active) and not is_uniform:
             starts["the search, begun at the policy in service"] = serving
     if not _is_worth_searching(problem):
         return found

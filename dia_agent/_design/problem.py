@@ -43,8 +43,11 @@ class Problem:
     @property
     def later(self) -> float:
         """The share of the remaining users who come after the next batch."""
-        batch = next_redesign(self.experiment, len(self.samples)) - len(self.samples)
-        return max(1 - batch / (self.experiment.budget - len(self.enrolled)), 0)
+        return max(1 - self.next_batch / (self.experiment.budget - len(self.enrolled)), 0)
+
+    @property
+    def next_batch(self) -> int:
+        return next_redesign(self.experiment, len(self.samples)) - len(self.samples)
 
     @property
     def is_linear(self) -> bool:

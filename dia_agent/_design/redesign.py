@@ -22,6 +22,7 @@ from .problem import Problem
 from .proposal import Proposal
 from .schedule import LEAST_SAMPLES
 from .settled import settled_rows
+from .trial import trial_shares, users_for_a_trial
 
 # The closed form pays about this much for keeping near ties in play, which the checks need.
 _MARGIN = 0.02
@@ -79,24 +80,41 @@ def _best(
         return Proposal(None, serve=False, reason=_NOT_FINITE, samples=samples)
 
     name = min(errors, key=errors.__getitem__)
-    # Under limits, the prices in the policy in service are out of date.
-    may_stay = not (problem.trusts_closed_form or problem.limits.bind)
+    trial = _trial(problem)
+    # Under limits or with newcomers, the prices and trials of the policy in service are out of
+    # date.
+    has_newcomers = serving.instruments < len(problem.active) or serving.trial is not None
+    is_stale = problem.limits.bind or has_newcomers or trial is not None
+    may_stay = not (problem.trusts_closed_form or is_stale)
     serve = errors[name] <= before or not may_stay
     if WARM_START in errors and (name != WARM_START or not serve):
         rival = errors[name] if serve else before
         if not _displaces_closed_form(rival, policies[WARM_START], judge):
             name, serve = WARM_START, True
-    has_units = problem.has_outcomes
+    policy, has_units = replace(policies[name], trial=trial), problem.has_outcomes
     return Proposal(
-        policy=policies[name],
+        policy=policy,
         serve=serve,
         reason=f"from {name}" if serve else "estimated to be worse than the policy in service",
         samples=samples,
-        mean_probabilities=problem.chances(policies[name]).mean(axis=0).tolist(),
+        mean_probabilities=problem.chances(policy).mean(axis=0).tolist(),
         error_before=before if has_units else None,
-        error_after=errors[name] if has_units else None,
+        error_after=judge.error(policy) if has_units else None,
         error_warm_start=errors.get(WARM_START) if has_units else None,
     )
+
+
+def _trial(problem: Problem) -> Array | None:
+    """The shares of the instruments that were added in mid-run, while they have had few users."""
+    count, enrolled = len(problem.active), problem.enrolled
+    first = min(regime.policy.instruments for regime in problem.history.regimes)
+    if first == count or problem.later == 0:  # What a last batch shows comes too late to use.
+        return None
+    gap = problem.nuisance.uptake.widest_gap(problem.x)
+    wanted = users_for_a_trial(float(problem.samples.treatment.var()), gap)
+    lacking = wanted - np.bincount(enrolled.instrument, minlength=count)
+    lacking *= (np.arange(count) >= first) & problem.active
+    return trial_shares(lacking, problem.next_batch, problem.limits)
 
 
 def _displaces_closed_form(error: float, exploring: Policy, judge: Judge) -> bool:

@@ -36,6 +36,8 @@ def read_fields(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} has accents in an unknown encoding: save it as UTF-8")
     if isinstance(fields.get("search"), dict):
         fields["search"] = _with_plain_keys(fields["search"], path)
+    if isinstance(metrics := fields.get("metrics"), dict):
+        fields["metrics"] = {name: _metric(settings, path) for name, settings in metrics.items()}
     if isinstance(kinds := fields.get("covariates"), dict):
         fields["covariates"] = {n: key(k) if isinstance(k, str) else k for n, k in kinds.items()}
     if isinstance(estimator := fields.get("estimator"), str) and ":" in estimator:
@@ -57,6 +59,14 @@ def _with_plain_keys(fields: dict[str, Any], path: Path) -> dict[str, Any]:
             raise InputError(f"{path} gives {key(name)} twice: keep one")
         plain[key(name)] = value
     return plain
+
+
+def _metric(settings: object, path: Path) -> object:
+    if not isinstance(settings, dict):
+        return settings
+    fields = _with_plain_keys(settings, path)
+    words = [name for name in ("rule", "guardrail") if isinstance(fields.get(name), str)]
+    return fields | {name: key(fields[name]) for name in words}
 
 
 def _tidied(value: Any) -> Any:

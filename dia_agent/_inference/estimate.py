@@ -12,6 +12,7 @@ from .._display import Result, Rows, number, span, text_table
 from .._errors import InputError, shown
 from .._health import Health
 from .._models.samples import Covariates
+from .._records import Guardrail
 from .._values import Kinds, check_positive, clean_covariates, clean_number
 from .intervals import EVERYTHING, Interval, normal_quantile
 from .predictor import Predictor
@@ -142,6 +143,10 @@ class Estimate(Result):
     """That of the log's events. None for data from elsewhere."""
     curve: tuple[Prediction, ...] = ()
     """The dose-response curve, for a continuous treatment and an estimator other than "2sls"."""
+    metric: str | None = None
+    """The further metric that this is about; None for the outcome."""
+    guardrails: tuple[Guardrail, ...] = ()
+    """If that metric is a guardrail, it has these in place of an effect."""
     _kinds: Kinds = field(default_factory=dict, compare=False)
     _predictor: Predictor | None = field(default=None, compare=False)
     _rate: float = field(default=math.nan, compare=False)
@@ -204,6 +209,7 @@ class Estimate(Result):
             "modifiers": self.modifiers,
             "history": self.history,
             "curve": self.curve,
+            "guardrails": self.guardrails,
         }
         if table not in tables:
             raise InputError(f"there is no table {shown(table)}: name one of {', '.join(tables)}")
@@ -211,6 +217,8 @@ class Estimate(Result):
 
     def summary(self) -> str:
         """The text of `str`, then the uptake, the effects by nudge and period, and the slopes."""
+        if self.guardrails:
+            return str(self)
         instruments = sorted(self.diagnostics.instruments, key=lambda one: -one.assigned)
         uptake = [(one.name, f"{one.assigned:,}", number(one.uptake, 3)) for one in instruments]
         parts = [str(self), text_table([("instrument", "users", "uptake"), *uptake[:_LISTED]])]
@@ -228,7 +236,8 @@ class Estimate(Result):
         return "\n\n".join(parts)
 
     def __str__(self) -> str:
-        rows = [f"  {name:<22}{value}" for name, value in self._figures()]
+        width = max(22, *(len(name) + 2 for name, _ in self._figures()))
+        rows = [f"  {name:<{width}}{value}" for name, value in self._figures()]
         return "\n".join([sentence(self), *rows, *self._remarks()])
 
     def __repr__(self) -> str:
@@ -236,7 +245,7 @@ class Estimate(Result):
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f'<tr><th style="text-align:left">{name}</th><td>{value}</td></tr>'
+            f'<tr><th style="text-align:left">{html.escape(name)}</th><td>{value}</td></tr>'
             for name, value in self._figures()
         )
         headline = html.escape(sentence(self))
@@ -248,6 +257,13 @@ class Estimate(Result):
         return warnings + [f"Note: {text}" for text in self.notes]
 
     def _figures(self) -> list[tuple[str, str]]:
+        if self.guardrails:
+            return [
+                (repr(one.nudge), f"{number(one.difference, 3)} ({span(one.interval, 3)})")
+                for one in sorted(self.guardrails, key=lambda one: (not one.harms, -one.n))[
+                    :_LISTED
+                ]
+            ]
         return [
             ("effect", number(self.effect)),
             ("standard error", number(self.std_error)),
@@ -265,18 +281,24 @@ class Estimate(Result):
 def sentence(estimate: Estimate) -> str:
     """The answer in plain words."""
     low, high = estimate.interval
+    outcome = "the outcome" if estimate.metric is None else repr(estimate.metric)
+    if estimate.guardrails:
+        return (
+            f"{outcome} is a guardrail, which a nudge can change directly. So it has no effect of "
+            f"the treatment, but one of each nudge against {estimate.guardrails[0].control!r}."
+        )
     if not math.isfinite(high - low):
-        return "We cannot say yet what the treatment does to the outcome."
+        return f"We cannot say yet what the treatment does to {outcome}."
     likely = f"{100 * estimate.level:g}% interval"
     if low <= 0 <= high:
         return (
-            f"No clear effect so far: the treatment changes the outcome by about "
+            f"No clear effect so far: the treatment changes {outcome} by about "
             f"{number(estimate.effect, 3)} ({likely}: {span(estimate.interval, 3)}) "
             f"among {estimate.among}."
         )
     verb, sizes = ("raises", (low, high)) if low > 0 else ("lowers", (-high, -low))
     size = number(abs(estimate.effect), 3)
     return (
-        f"The treatment {verb} the outcome by about {size} ({likely}: {span(sizes, 3)}) "
+        f"The treatment {verb} {outcome} by about {size} ({likely}: {span(sizes, 3)}) "
         f"among {estimate.among}."
     )

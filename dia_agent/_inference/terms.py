@@ -27,7 +27,7 @@ import numpy as np
 
 from .._models.information import LEAST_SHARE, at, centre, information
 from .._models.nuisance import Features, Nuisance
-from .._models.samples import Array, Samples, chunks, spaced
+from .._models.samples import Array, Samples, chunks, spaced, trailing_mean
 from .._models.tally import FIRST_STRETCH, Tally, by_arm, stretch_ends
 from .._models.uptake import Uptake
 
@@ -152,7 +152,7 @@ def _terms(
 
     residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment - x @ nuisance.baseline
     residual -= residual[0]
-    residual -= _trailing_mean(residual, _TRAIL)
+    residual -= trailing_mean(residual, _TRAIL)
     columns = weight * factor, residual, treatment_less_mean, own_variance, capped
     return [column[lead:] for column in columns]
 
@@ -167,13 +167,13 @@ def _widest_gap(chances: Array, uptake: Array) -> Array:
 
 def _to_target(known: Array, target: Array, trail: int, least: float) -> tuple[Array, Array]:
     """The factors that weigh each user by `target` instead of `known`, and which were capped."""
-    recent_target = _trailing_mean(target, trail)
-    recent_yield = _ratio(_trailing_mean(known, trail), recent_target)
+    recent_target = trailing_mean(target, trail)
+    recent_yield = _ratio(trailing_mean(known, trail), recent_target)
     own_yield = _ratio(known, target)
     capped = own_yield < least * recent_yield
     own_yield = np.maximum(own_yield, least * recent_yield)
     # The harmonic mean restores the weight of each time, which does not depend on x_i.
-    time_weight = _ratio(recent_target, _trailing_mean(_ratio(target, own_yield), trail))
+    time_weight = _ratio(recent_target, trailing_mean(_ratio(target, own_yield), trail))
     return np.where(time_weight > 0, _ratio(time_weight, own_yield), 1), capped
 
 
@@ -181,10 +181,3 @@ def _ratio(top: Array, bottom: Array) -> Array:
     """Zero where the bottom is."""
     ratio: Array = top / np.where(bottom > 0, bottom, np.inf)
     return ratio
-
-
-def _trailing_mean(values: Array, trail: int) -> Array:
-    """The mean of up to `trail` values before each one. The first has none, and keeps its own."""
-    sums = values.cumsum()
-    sums[trail:] -= sums[:-trail].copy()
-    return np.append(values[0], sums[:-1] / np.arange(1, len(values)).clip(max=trail))

@@ -57,12 +57,10 @@ async def assign(
     units = [request.unit_id for request in requests]
     rows = await tx.rows(_BY_USER, experiment=state.id, units=units)
     answers = {given.unit_id: given for given in await _recalled(log, tx, rows)}
-    everything = (1 << len(log.experiment.instruments)) - 1
-    paused = to_bits(state.paused)
     new: dict[str, Request] = {}
     if state.phase == "running":
         for request in requests:
-            if request.unit_id not in answers and request.ineligible | paused != everything:
+            if request.unit_id not in answers:
                 new.setdefault(request.unit_id, request)
     enrolled = await _enrol_within_budget(log, tx, state, list(new.values())) if new else []
     new_users = [given.unit_id for given in enrolled]
@@ -70,11 +68,13 @@ async def assign(
     why = "all of its eligible instruments are paused"
     if log.experiment.cost_budget is not None:
         why += ", or cost more than is left of the cost budget"
+    if state.amendments:
+        why += ", or were added after this process's definition or the policy in service"
     if state.phase != "running":
         why = f"the experiment is {state.phase}"
-    fallback = state.fallback or log.experiment.fallback
+    fallback = log.known.fallback([state.fallback, log.experiment.fallback])
     in_order = [
-        answers.get(request.unit_id) or not_enrolled(log.experiment, request, fallback, why)
+        answers.get(request.unit_id) or not_enrolled(log.own, request, fallback, why)
         for request in requests
     ]
     return in_order, new_users
@@ -105,17 +105,21 @@ async def _enrol_within_budget(
     log: Log, tx: Transaction, state: State, requests: list[Request]
 ) -> list[Assignment]:
     """The experiment's lock is held, so no other process spends meanwhile."""
-    experiment = log.experiment
+    experiment, known = log.experiment, log.known
+    if not known.are_all:
+        requests = [one._replace(ineligible=known.ineligible(one.ineligible)) for one in requests]
+    covered = (await log.policy(tx, state.policy_version)).instruments
+    in_service = (1 << covered) - 1 & ~to_bits(state.paused)
+    requests = [one for one in requests if in_service & ~one.ineligible]
     if not experiment.costs:
-        return await _enrol(log, tx, state, requests)
+        return await _enrol(log, tx, state, requests) if requests else []
     purse, enrolled = Purse(experiment, state.spent), []
-    everything, paused = (1 << len(experiment.instruments)) - 1, to_bits(state.paused)
     while requests:
         count, too_dear = purse.offer(len(requests))
         some, requests = requests[:count], requests[count:]
         if too_dear:
             some = [one._replace(ineligible=one.ineligible | too_dear) for one in some]
-            some = [one for one in some if one.ineligible | paused != everything]
+            some = [one for one in some if in_service & ~one.ineligible]
         given = await _enrol(log, tx, state, some) if some else []
         counts = Counter(one.instrument for one in given)
         purse.pay(counts[name] for name in experiment.instruments)
@@ -157,14 +161,8 @@ async def _enrol(
         assigned_at=state.now,
         closes_at=None if window is None else state.now + window,
     )
-    return list(map(Assignment, units, instruments, own, _by_name(names, chances), repeat(version)))
-
-
-def _by_name(names: list[str], chances: Array) -> list[dict[str, float]]:
-    if (chances == chances[0]).all():  # Without covariates; copying is faster.
-        first = dict(zip(names, chances[0].tolist(), strict=True))
-        return [first.copy() for _ in range(len(chances))]
-    return [dict(zip(names, row, strict=True)) for row in chances.tolist()]
+    tables = log.known.by_name(chances)
+    return list(map(Assignment, units, instruments, own, tables, repeat(version)))
 
 
 def _uniforms(salt: bytes, requests: list[Request]) -> Array:
@@ -184,7 +182,7 @@ def _allowed(ineligible: list[str], paused: str, instruments: int) -> Array:
 
 async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assignment]:
     """Stored rows as assignments. The other instruments' chances come from the stored policy."""
-    names, kinds = log.experiment.instruments, log.experiment.covariates
+    names, kinds, known = log.experiment.instruments, log.experiment.covariates, log.known
     regimes = defaultdict(list)
     for row in rows:
         regimes[row.policy_version, row.paused].append(row)
@@ -195,7 +193,7 @@ async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assi
             Covariates.of([json.loads(row.covariates) for row in members], kinds),
             _allowed([row.ineligible for row in members], paused, len(names)),
         )
-        for row, table in zip(members, _by_name(names, chances), strict=True):
+        for row, table in zip(members, known.by_name(chances), strict=True):
             table[row.instrument] = row.probability
             recalled[row.seq] = Assignment(
                 row.unit_id, row.instrument, row.probability, table, version

@@ -1,49 +1,41 @@
-"""Storing an experiment's definition, and holding later openings to it."""
+"""Storing the versions of an experiment's definition, and holding later openings to them."""
 
 from __future__ import annotations
 
 import hashlib
 import json
+import logging
 import secrets
-from typing import Any
+from typing import Any, NamedTuple
 
+from pydantic import ValidationError
 from sqlalchemy import bindparam, select
 from sqlalchemy.dialects import postgresql, sqlite
 
 from .._errors import InputError, shown
 from .._estimator import StoredEstimator
 from .._experiment import Experiment
-from . import policies
+from . import amendment, metrics, policies
+from .amendment import Fields
 from .drivers import Transaction
+from .state import State, read_state, save_state, stored_values
 from .statements import Now, Statement, by_name, insert, of_experiment
-from .tables import DEFINITIONS, EXPERIMENTS
+from .tables import AMENDMENTS, DEFINITIONS, EXPERIMENTS
 
-AMENDABLE = (
-    "budget",
-    "batch_size",
-    "control",
-    "cost_budget",
-    "fallback",
-    "features",
-    "hold_period",
-    "population",
-    "reoptimize_interval",
-    "search",
-    "target",
-    "target_precision",
-)
-"""Fields that change nothing about what the logged rows mean."""
+_logger = logging.getLogger("dia_agent")
 
 _NAMES = Statement(select(EXPERIMENTS.c.name))
 _FIND = Statement(
-    select(*EXPERIMENTS.c["id", "salt"], DEFINITIONS.c.definition)
-    .join_from(EXPERIMENTS, DEFINITIONS, DEFINITIONS.c.experiment_id == EXPERIMENTS.c.id)
-    .where(EXPERIMENTS.c.name == bindparam("name"))
+    select(*EXPERIMENTS.c["id", "salt"]).where(EXPERIMENTS.c.name == bindparam("name"))
+)
+_FIRST = Statement(select(DEFINITIONS.c.definition).where(of_experiment(DEFINITIONS)))
+_LATER = Statement(
+    select(AMENDMENTS.c.definition).where(
+        of_experiment(AMENDMENTS), AMENDMENTS.c.version == bindparam("version")
+    )
 )
 _DEFINE = insert(DEFINITIONS, "definition")
-_AMEND = Statement(
-    DEFINITIONS.update().values(by_name("definition")).where(of_experiment(DEFINITIONS))
-)
+_AMEND = insert(AMENDMENTS, "version", "created_at", "first_seq", "definition")
 
 
 def _insert_unless_present(dialect: Any) -> Any:
@@ -59,19 +51,43 @@ def _insert_unless_present(dialect: Any) -> Any:
 _CREATE = Statement(_insert_unless_present(sqlite), postgresql=_insert_unless_present(postgresql))
 
 
-async def register(tx: Transaction, experiment: Experiment, *, amend: bool) -> tuple[int, str]:
-    """The experiment's id and salt, after creating it or checking it against the stored one."""
+class Opened(NamedTuple):
+    id: int
+    salt: str
+    changes: tuple[str, ...] = ()
+    """What this opening amended, in words."""
+    settings: Experiment | None = None
+    """A reader's definition, if its settings are its own and are used in place of the log's."""
+
+
+async def register(tx: Transaction, experiment: Experiment, *, amend: bool) -> Opened:
+    """Create the experiment, or check it against the stored versions, or amend it."""
     given = experiment.model_dump(mode="json")
     row = await tx.first(_FIND, name=experiment.name)
     if row is None:
         await _create(tx, experiment, given)
         row = await tx.one(_FIND, name=experiment.name)
-    if _check(row.definition, given, amend=amend):
-        await tx.write(_AMEND, experiment=row.id, definition=json.dumps(given))
-    return row.id, row.salt
+    state = await read_state(tx, row.id, lock=True)
+    stored, result = await _compared(tx, state, given)
+    changes = tuple(amendment.changes(stored, result))
+    is_behind = any(amendment.additions(given, result))
+    earlier = await _earlier_version(tx, state, given) if changes or is_behind else None
+    if changes and earlier is None and not amend:
+        raise _refusal(given, changes, "run `dia amend`, or pass amend=True (--amend), to keep it")
+    if amend and earlier is not None:
+        _logger.warning(
+            "Amending %r goes back to the settings of an earlier version, %d, and keeps what was "
+            "added since (%s). If this process is just out of date, open it without amend=True, "
+            "and let each deploy run `dia amend` once.",
+            *(experiment.name, earlier, "; ".join(changes) or "nothing changes"),
+        )
+    if not (amend and changes):
+        return Opened(row.id, row.salt)
+    await _amend(tx, state, stored, result)
+    return Opened(row.id, row.salt, changes)
 
 
-async def find(tx: Transaction, wanted: Experiment | str | None) -> tuple[int, str, Experiment]:
+async def find(tx: Transaction, wanted: Experiment | str | None) -> tuple[Opened, Experiment]:
     """A stored experiment, by its definition, by its name, or as the only one."""
     names = sorted(row.name for row in await tx.rows(_NAMES))
     name = wanted.name if isinstance(wanted, Experiment) else wanted
@@ -80,13 +96,29 @@ async def find(tx: Transaction, wanted: Experiment | str | None) -> tuple[int, s
     if name is not None and name not in names:
         raise InputError(f"the log has no experiment {shown(name)}: it holds {shown(names)}")
     row = await tx.one(_FIND, name=name or names[0])
+    state = await read_state(tx, row.id, lock=False)
     if not isinstance(wanted, Experiment):
-        return row.id, row.salt, _stored(row.definition)
-    _check(row.definition, wanted.model_dump(mode="json"), amend=True)
-    return row.id, row.salt, wanted
+        return Opened(row.id, row.salt), await _version(tx, state, state.amendments)
+    given = wanted.model_dump(mode="json")
+    stored, result = await _compared(tx, state, given)
+    if added := tuple(amendment.additions(stored, result)):
+        raise _refusal(given, added, "run `dia amend` first")
+    is_stored = stored == result or await _earlier_version(tx, state, given) is not None
+    return Opened(row.id, row.salt, settings=None if is_stored else wanted), wanted
 
 
-async def _create(tx: Transaction, experiment: Experiment, given: dict[str, Any]) -> None:
+async def in_force(
+    tx: Transaction, state: State, own: Experiment, settings: Experiment | None
+) -> Experiment:
+    """The latest version, with the code of the process's `own` estimator."""
+    experiment = await _version(tx, state, state.amendments)
+    if settings is not None:
+        dumps = (one.model_dump(mode="json") for one in (experiment, settings))
+        experiment = _validated(amendment.amended(*dumps))
+    return experiment.model_copy(update={"estimator": own.estimator})
+
+
+async def _create(tx: Transaction, experiment: Experiment, given: Fields) -> None:
     seeded = json.dumps([experiment.name, experiment.seed]).encode()
     salt = secrets.token_hex(16) if experiment.seed is None else hashlib.sha256(seeded).hexdigest()
     created = await tx.first(
@@ -100,45 +132,70 @@ async def _create(tx: Transaction, experiment: Experiment, given: dict[str, Any]
     if created is None:  # Another process came first.
         return
     await tx.write(_DEFINE, experiment=created.id, definition=json.dumps(given))
+    await metrics.define(tx, created.id, experiment.metrics, first_seq=1)
     await policies.store_first(experiment, tx, created.id, created.attempted_at)
 
 
-def _stored(text: str) -> Experiment:
-    """The definition with today's defaults."""
-    fields = json.loads(text)
-    if fields["estimator"] == "custom":
-        fields["estimator"] = StoredEstimator()
-    return Experiment(**fields)
+async def _amend(tx: Transaction, state: State, stored: Fields, result: Fields) -> None:
+    experiment, before, first_seq = _validated(result), stored_values(state), state.last_seq + 1
+    state.amendments += 1
+    await tx.write(
+        _AMEND,
+        experiment=state.id,
+        version=state.amendments,
+        created_at=state.now,
+        first_seq=first_seq,
+        definition=json.dumps(result),
+    )
+    new = {name: one for name, one in experiment.metrics.items() if name not in stored["metrics"]}
+    await metrics.define(tx, state.id, new, first_seq)
+    if result["instruments"] != stored["instruments"]:
+        await policies.extend(experiment, tx, state)
+    if any(amendment.additions(stored, result)):
+        state.fence = 0  # Saving sets it.
+    await save_state(tx, state, before)
 
 
-def _check(text: str, given: dict[str, Any], *, amend: bool) -> bool:
-    """Whether the definitions differ in a way that is allowed; raises if it is not."""
-    stored = _stored(text).model_dump(mode="json")
-    changed = [name for name in given if given[name] != stored[name]]
-    fixed = set(changed) - set(AMENDABLE)
-    if fixed or (changed and not amend):
-        lines = "".join(f"\n  {name}: {_difference(stored[name], given[name])}" for name in changed)
-        remedy = (
-            "give the new one another name" if fixed else "pass amend=True (--amend) to keep it"
-        )
+async def _compared(tx: Transaction, state: State, given: Fields) -> tuple[Fields, Fields]:
+    """The version in force, and what `given` would make of it. A contradiction is raised."""
+    first = stored = (await _version(tx, state, 0)).model_dump(mode="json")
+    if state.amendments:
+        stored = (await _version(tx, state, state.amendments)).model_dump(mode="json")
+    if problems := tuple(amendment.contradictions(first, stored, given)):
+        raise _refusal(given, problems, "give the new one another name")
+    return stored, amendment.amended(stored, given)
+
+
+async def _earlier_version(tx: Transaction, state: State, given: Fields) -> int | None:
+    """The latest before that in force which `given` would not change."""
+    for number in reversed(range(state.amendments)):
+        stored = (await _version(tx, state, number)).model_dump(mode="json")
+        if amendment.amended(stored, given) == stored:
+            return number
+    return None
+
+
+async def _version(tx: Transaction, state: State, number: int) -> Experiment:
+    """With today's defaults."""
+    row = await tx.one(_LATER if number else _FIRST, experiment=state.id, version=number)
+    return _validated(json.loads(row.definition))
+
+
+def _validated(fields: Fields) -> Experiment:
+    own = {"estimator": StoredEstimator()} if fields["estimator"] == "custom" else {}
+    try:
+        return Experiment.model_validate(fields | own)
+    except ValidationError as error:
         raise InputError(
-            f"the definition of {given['name']!r} contradicts the stored one:{lines}\n"
-            f"Use the stored definition, or {remedy}."
-        )
-    return bool(changed)
+            f"the definition of {fields['name']!r} does not fit what was added to the stored one "
+            f"({error.errors()[0]['msg'].removeprefix('Value error, ')}): amend from a definition "
+            "that has all of that"
+        ) from None
 
 
-def _difference(stored: Any, given: Any) -> str:
-    if len(f"{stored}{given}") > 160:  # Show only the entries that differ.
-        if isinstance(stored, dict):
-            stored, given = (
-                {key: value for key, value in one.items() if other.get(key) != value}
-                for one, other in ((stored, given), (given, stored))
-            )
-        elif isinstance(stored, list):
-            pairs = enumerate(zip([*stored, None], [*given, None], strict=False))
-            start = next(index for index, (one, other) in pairs if one != other)
-            old, new = shown(stored[start:]), shown(given[start:])
-            return f"from entry {start + 1}, stored {old}, given {new}"
-    old, new = (shown(one) if len(repr(one)) > 1000 else repr(one) for one in (stored, given))
-    return f"stored {old}, given {new}"
+def _refusal(given: Fields, differences: tuple[str, ...], remedy: str) -> InputError:
+    lines = "".join(f"\n  {line}" for line in differences)
+    return InputError(
+        f"the definition of {given['name']!r} contradicts the stored one:{lines}\n"
+        f"Use the stored definition, or {remedy}."
+    )

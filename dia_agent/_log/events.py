@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,13 @@ from .tables import EVENTS
 
 # The code of a well-formed event that is outside its user's window, by its status.
 _OUTSIDE = {"late": "late", "refused": "before_assignment"}
+# The status and the code for what a user's response made of an event.
+_TAKEN: dict[responses.Taken, tuple[ReceiptStatus, str | None]] = {
+    "stored": ("stored", None),
+    "late": ("late", "late"),
+    "before_assignment": ("refused", "before_assignment"),
+    "partly_outside": ("stored", "partly_outside"),
+}
 
 
 class _Stored(NamedTuple):
@@ -31,6 +39,7 @@ class _Stored(NamedTuple):
     outcome: float | None
     happened_at: float
     status: ReceiptStatus
+    metrics: str | None
 
 
 _ALL = select(*EVENTS.c[_Stored._fields])
@@ -63,7 +72,7 @@ async def record(
     if not events:
         return []
     valid = [event for event in events if isinstance(event, Event)]
-    users = await responses.read(tx, state, {event.unit_id for event in valid})
+    users = await responses.read(tx, state, valid)
     seen = await _with_ids(tx, state, [event.event_id for event in valid if event.event_id])
     receipts: list[Receipt] = []
     new: list[_Stored] = []
@@ -84,7 +93,7 @@ async def record(
             superseded.add(earlier.seq)
             earlier = None
         if earlier:
-            if _content(earlier) == _content(event):
+            if _content(_event(earlier)) == _content(event):
                 state.duplicate += 1
                 # Its sender must hear again that it does not count, not "duplicate".
                 code = _OUTSIDE.get(earlier.status)
@@ -96,8 +105,7 @@ async def record(
         else:
             at = responses.plausible_time(event.at, state.now)
             user = users.get(event.unit_id)
-            status = user.take(event, at, experiment, state) if user else "held"
-            code = _OUTSIDE.get(status)
+            status, code = _taken(user, event, at, experiment, state) if user else ("held", None)
             state.last_event += 1
             new.append(_stored(event, seq=state.last_event, at=at, status=status))
             if event.event_id:
@@ -125,16 +133,17 @@ async def join_held(
     # Every stored event of a new user is a held one.
     held = await tx.rows(_BY_USER, experiment=state.id, units=unit_ids)
     held.sort(key=lambda row: row.seq)
-    users = await responses.read(tx, state, {row.unit_id for row in held})
+    events = [_event(row) for row in held]
+    users = await responses.read(tx, state, events)
     statuses, refused = [], []
-    for row in held:
-        at = responses.plausible_time(row.happened_at, state.now)
-        status = users[row.unit_id].take(_event(row), at, experiment, state)
+    for event in events:
+        at = responses.plausible_time(event.at, state.now)
+        status, code = _taken(users[event.unit_id], event, at, experiment, state)
         state.held -= 1
         state.count(status)
         statuses.append(status)
-        if status in _OUTSIDE:
-            refused.append(rejects.of_event(_event(row), _OUTSIDE[status]))
+        if code:
+            refused.append(rejects.of_event(event, code))
     numbers = [row.seq for row in held]
     await tx.write(_SET_STATUS, experiment=state.id, event=numbers, status=statuses)
     await responses.save(tx, state, users.values())
@@ -153,6 +162,14 @@ async def expire_held(experiment: Experiment, tx: Transaction, state: State) -> 
     )
 
 
+def _taken(
+    user: responses.Response, event: Event, at: float, experiment: Experiment, state: State
+) -> tuple[ReceiptStatus, str | None]:
+    status, code = _TAKEN[user.take(event, at, experiment, state)]
+    state.late += code == "partly_outside"  # What did not count must show in the data's health.
+    return status, code
+
+
 async def _with_ids(tx: Transaction, state: State, ids: list[str]) -> dict[str | None, Row]:
     rows = await tx.rows(_BY_ID, experiment=state.id, ids=ids) if ids else ()
     return {row.event_id: row for row in rows}
@@ -161,7 +178,9 @@ async def _with_ids(tx: Transaction, state: State, ids: list[str]) -> dict[str |
 def _is_corrected(earlier: Row, event: Event) -> bool:
     """Whether an event that was outside its window has come again with another time."""
     has_new_time = event.at not in (None, earlier.happened_at)
-    return earlier.status in _OUTSIDE and has_new_time and _content(earlier) == _content(event)
+    return (
+        earlier.status in _OUTSIDE and has_new_time and _content(_event(earlier)) == _content(event)
+    )
 
 
 def _receipt(event: Event, status: ReceiptStatus, code: str | None) -> Receipt:
@@ -169,13 +188,16 @@ def _receipt(event: Event, status: ReceiptStatus, code: str | None) -> Receipt:
 
 
 def _stored(event: Event, *, seq: int, at: float, status: ReceiptStatus) -> _Stored:
-    return _Stored(seq, event.unit_id, event.event_id, event.treatment, event.outcome, at, status)
+    metrics = json.dumps(event.metrics) if event.metrics else None
+    values = event.treatment, event.outcome
+    return _Stored(seq, event.unit_id, event.event_id, *values, at, status, metrics)
 
 
 def _event(row: Row) -> Event:
-    return Event(row.unit_id, row.event_id, row.treatment, row.outcome, row.happened_at)
+    metrics = row.metrics and json.loads(row.metrics)
+    return Event(row.unit_id, row.event_id, row.treatment, row.outcome, row.happened_at, metrics)
 
 
-def _content(event: Event | Row) -> tuple[object, ...]:
+def _content(event: Event) -> tuple[object, ...]:
     """What a retry must repeat. Its time may differ."""
-    return event.unit_id, event.treatment, event.outcome
+    return event.unit_id, event.treatment, event.outcome, event.metrics

@@ -13,7 +13,9 @@ from .._models.policy import Policy
 from .._requests import Validator
 from . import definitions, policies
 from .database import Database
+from .definitions import Opened
 from .drivers import Transaction
+from .known import Known
 from .migrate import migrate
 from .state import State, read_state, save_state, stored_values
 
@@ -28,14 +30,15 @@ class Log:
 
     A write holds the experiment's lock and saves what it changed in the state. Work may be run
     again after a failure, so it must change nothing outside the transaction.
+
+    `own` is the process's definition. `experiment` is the one in force, as of the latest state.
     """
 
     def __init__(self, database: Database, experiment: Experiment, *, amend: bool = False) -> None:
         self.database = database
-        self.experiment = experiment
-        self.validator = Validator(experiment)
-        self.salt = b""
-        self._id: int | None = None
+        self.own = experiment
+        self._follow(experiment, version=-1)
+        self.opened: Opened | None = None
         self._amend = amend
         self._opening = asyncio.Lock()
         self._policies: OrderedDict[int, Policy] = OrderedDict()
@@ -49,14 +52,20 @@ class Log:
         database = Database(url, timeout=timeout, read_only=True)
         try:
             await database.persist(lambda: migrate(database, create=False))
-            experiment_id, salt, experiment = await database.persist(
+            opened, experiment = await database.persist(
                 lambda: database.attempt(lambda tx: definitions.find(tx, wanted), write=False)
             )
             log = cls(database, experiment)
-            log._id, log.salt = experiment_id, bytes.fromhex(salt)
+            log.opened = opened
+            await log.state()
             yield log
         finally:
             await database.close()
+
+    @property
+    def salt(self) -> bytes:
+        """Empty until the log has been reached."""
+        return bytes.fromhex(self.opened.salt) if self.opened else b""
 
     async def read(self, work: Work[T]) -> T:
         return await self.database.persist(lambda: self.attempt(work, write=False))
@@ -71,10 +80,14 @@ class Log:
         return await self.read(itself)
 
     async def attempt(self, work: Work[T], *, write: bool) -> T:
-        experiment_id = await self._open() if self._id is None else self._id
+        opened = self.opened or await self._open()
 
         async def with_state(tx: Transaction) -> T:
-            state = await read_state(tx, experiment_id, lock=write)
+            state = await read_state(tx, opened.id, lock=write)
+            if state.amendments > self._version:
+                in_force = await definitions.in_force(tx, state, self.own, opened.settings)
+                if state.amendments > self._version:  # Or another task has gone further meanwhile.
+                    self._follow(in_force, state.amendments)
             before = stored_values(state)
             result = await work(tx, state)
             await save_state(tx, state, before)
@@ -86,21 +99,23 @@ class Log:
         """A policy that was served. Stored policies never change, so they can be cached."""
         policy = self._policies.pop(version, None)
         if policy is None:
-            assert self._id is not None
-            policy = await policies.load(tx, self._id, version)
+            assert self.opened is not None
+            policy = await policies.load(tx, self.opened.id, version)
         self._policies[version] = policy
         if len(self._policies) > _CACHED_POLICIES:
             self._policies.popitem(last=False)
         return policy
 
-    async def _open(self) -> int:
+    def _follow(self, in_force: Experiment, version: int) -> None:
+        self.experiment, self._version = in_force, version
+        self.validator, self.known = Validator(self.own, in_force), Known(self.own, in_force)
+
+    async def _open(self) -> Opened:
         async with self._opening:
-            if self._id is None:
+            if self.opened is None:
                 await migrate(self.database, create=True)
-                experiment_id, salt = await self.database.attempt(
-                    lambda tx: definitions.register(tx, self.experiment, amend=self._amend),
-                    write=True,
+                self.opened = await self.database.attempt(
+                    lambda tx: definitions.register(tx, self.own, amend=self._amend), write=True
                 )
-                self._id, self.salt = experiment_id, bytes.fromhex(salt)
                 self.database.opened = True
-            return self._id
+            return self.opened

@@ -10,6 +10,7 @@ from sqlalchemy import Table, Text, bindparam, func
 
 from .._errors import InputError, LogUnavailableError
 from .._values import clean_id
+from . import metrics
 from .drivers import Transaction
 from .log import Log
 from .state import State, to_bits, to_mask
@@ -24,7 +25,7 @@ def _erasing(table: Table, *returned: str) -> Statement:
     return Statement(table.delete().where(is_own).returning(*table.c[returned]))
 
 
-_ERASE_ASSIGNMENT = _erasing(ASSIGNMENTS, "treatment", "outcome")
+_ERASE_ASSIGNMENT = _erasing(ASSIGNMENTS, "seq", "treatment", "outcome")
 _ERASE_EVENTS = _erasing(EVENTS, "status")
 # A message that could not be parsed is the user's if it holds their id as a JSON string.
 _HOLDS_ID = (
@@ -65,9 +66,8 @@ async def set_phase(
 
 
 async def set_paused(log: Log, instrument: str, *, paused: bool) -> None:
-    bit = log.validator.bit(instrument)
-
     async def write(_: Transaction, state: State) -> None:
+        bit = log.validator.bit(instrument)
         if paused and instrument in (state.fallback, log.experiment.fallback):
             raise InputError(
                 f"{instrument!r} is the fallback, so users would still get it: amend the fallback"
@@ -81,7 +81,10 @@ async def set_paused(log: Log, instrument: str, *, paused: bool) -> None:
 
 
 async def erase(log: Log, unit_id: object) -> bool:
-    """Delete a user's assignment, events and rejects. False if there was nothing to delete."""
+    """Delete a user's assignment, metrics, events and rejects.
+
+    False if there was nothing to delete.
+    """
     unit = clean_id(unit_id, "unit_id")
     quoted = json.dumps(unit, ensure_ascii=False)
 
@@ -89,6 +92,7 @@ async def erase(log: Log, unit_id: object) -> bool:
         users = await tx.rows(_ERASE_ASSIGNMENT, experiment=state.id, unit=unit)
         events = await tx.rows(_ERASE_EVENTS, experiment=state.id, unit=unit)
         rejects = await tx.rows(_ERASE_REJECTS, experiment=state.id, unit=unit, quoted=quoted)
+        await metrics.erase(tx, state, [user.seq for user in users])
         state.erased += len(users)
         state.completed -= sum(None not in (user.treatment, user.outcome) for user in users)
         state.treated -= sum(user.treatment is not None for user in users)

@@ -8,7 +8,9 @@ from datetime import UTC, datetime
 
 from sqlalchemy import bindparam, func, select
 
+from .._design.limits import Limits
 from .._design.proposal import Proposal, first_policy
+from .._design.trial import with_newcomers
 from .._errors import InputError, shown
 from .._experiment import Experiment
 from .._models.policy import Policy
@@ -57,6 +59,20 @@ async def store_first(
     await _store(experiment, tx, first_policy(experiment), id=experiment_id, version=0, now=now)
 
 
+async def extend(experiment: Experiment, tx: Transaction, state: State) -> None:
+    """Put in service a policy that covers the instruments that were just added."""
+    serving = await record(tx, state, state.policy_version)
+    proposal = first_policy(experiment)
+    if serving.samples_used:
+        policy = await load(tx, state.id, state.policy_version)
+        enrolled = min(state.enrolled, experiment.budget - 1)
+        limits = Limits.of(experiment, enrolled, float(state.spent))
+        shares = list(serving.mean_probabilities.values())
+        proposal = with_newcomers(experiment, policy, shares, limits)
+    proposal = replace(proposal, samples=serving.samples_used)
+    state.policy_version = await _append(experiment, tx, state, proposal)
+
+
 async def publish(
     experiment: Experiment, tx: Transaction, state: State, proposal: Proposal, started: State
 ) -> PolicyRecord:
@@ -75,11 +91,14 @@ async def publish(
     if proposal.policy is not None and not proposal.policy.is_finite():
         proposal = replace(proposal, policy=None, serve=False, reason="the result was not finite")
     if (state.policy_version, state.pinned) != (started.policy_version, started.pinned):
-        reason = "the policy was rolled back while the worker ran"
+        cause = (
+            "the policy was rolled back"
+            if state.pinned != started.pinned
+            else "instruments were added"
+        )
+        reason = f"{cause} while the worker ran"
         proposal = replace(proposal, serve=False, reason=reason)
-    latest = await tx.one(_LATEST, experiment=state.id)
-    version = latest.version + 1
-    await _store(experiment, tx, proposal, id=state.id, version=version, now=state.now)
+    version = await _append(experiment, tx, state, proposal)
     if proposal.serve:
         state.policy_version = version
     if state.pinned == started.pinned:
@@ -96,6 +115,12 @@ async def roll_back(tx: Transaction, state: State, version: object) -> PolicyRec
     state.policy_version = version
     state.pinned += 1  # A count, so that a running worker notices a second rollback too.
     return await record(tx, state, version)
+
+
+async def _append(experiment: Experiment, tx: Transaction, state: State, proposal: Proposal) -> int:
+    version: int = (await tx.one(_LATEST, experiment=state.id)).version + 1
+    await _store(experiment, tx, proposal, id=state.id, version=version, now=state.now)
+    return version
 
 
 async def _store(

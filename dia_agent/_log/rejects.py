@@ -16,6 +16,7 @@ from .tables import REJECTS
 
 _REASONS = {
     "late": "late: it happened after the user's outcome window closed",
+    "partly_outside": "some of its values are outside their own windows, and only the others count",
     "before_assignment": "it happened before the user was assigned, so it is outside their window",
     "conflict": "conflict: its event_id was used before with other values, and those stand",
     "unknown_user": "unknown user: nobody with this unit_id was assigned within the hold period",
@@ -31,7 +32,7 @@ _MEND = Statement(
     REJECTS.update()
     .values(mended=1)
     .where(of_experiment_unindexed(REJECTS), Among(REJECTS.c.event_id, bindparam("ids")))
-    .where(REJECTS.c.code != "conflict")
+    .where(REJECTS.c.code != "conflict", REJECTS.c.code != "partly_outside")
     .returning(REJECTS.c.seq)
 )
 

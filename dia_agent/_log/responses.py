@@ -1,22 +1,25 @@
-"""A user's treatment and outcome so far, into which the rules fold each event."""
+"""A user's treatment, outcome and metrics so far, into which the rules fold each event."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
+from typing import Literal
 
 from sqlalchemy import bindparam, select
 
 from .._experiment import Experiment
-from .._records import ReceiptStatus
 from .._requests import Event
+from . import metrics
 from .drivers import Transaction
+from .metrics import Value
 from .state import State
 from .statements import Among, Statement, by_name, of_experiment, of_experiment_unindexed
 from .tables import ASSIGNMENTS
 
 # Seconds by which a sender's clock may be off. It is the allowance that Kerberos makes.
 _CLOCK_SKEW = 300.0
+Taken = Literal["stored", "late", "before_assignment", "partly_outside"]
 
 
 @dataclass(slots=True)
@@ -29,16 +32,38 @@ class Response:
     treatment_at: float | None
     outcome: float | None
     outcome_at: float | None
+    metrics: dict[str, Value] = field(default_factory=dict)
+    """Read only if an event has some."""
 
     @property
     def is_whole(self) -> bool:
         return self.treatment is not None and self.outcome is not None
 
-    def take(self, event: Event, at: float, experiment: Experiment, state: State) -> ReceiptStatus:
-        if self.closes_at is not None and min(at, state.now) > self.closes_at:
+    def take(self, event: Event, at: float, experiment: Experiment, state: State) -> Taken:
+        """Each of the event's values counts if it is within its own window."""
+        verdicts = set()
+        if event.treatment is not None or event.outcome is not None:
+            verdicts.add(verdict := self._verdict(self.closes_at, at, state.now))
+            if verdict == "stored":
+                self._take_response(event, at, experiment, state)
+        for name, value in event.metrics.items() if event.metrics else ():
+            metric = experiment.metrics[name]
+            closes_at = None if metric.window is None else self.assigned_at + metric.window
+            verdicts.add(verdict := self._verdict(closes_at, at, state.now))
+            if verdict == "stored":
+                *_, old, old_at = self.metrics.get(name, (None, None))
+                folded = _folded(metric.rule, old, old_at, value, at, state.now)
+                self.metrics[name] = Value(self.seq, name, *folded)
+        return verdicts.pop() if len(verdicts) == 1 else "partly_outside"
+
+    def _verdict(self, closes_at: float | None, at: float, now: float) -> Taken:
+        if closes_at is not None and min(at, now) > closes_at:
             return "late"
-        if self.closes_at is not None and at < self.assigned_at - _CLOCK_SKEW:
-            return "refused"
+        if closes_at is not None and at < self.assigned_at - _CLOCK_SKEW:
+            return "before_assignment"
+        return "stored"
+
+    def _take_response(self, event: Event, at: float, experiment: Experiment, state: State) -> None:
         was_whole = self.is_whole
         if event.treatment is not None:
             state.treated += self.treatment is None
@@ -55,7 +80,6 @@ class Response:
                 experiment.outcome_rule, self.outcome, self.outcome_at, event.outcome, at, state.now
             )
         state.completed += self.is_whole - was_whole
-        return "stored"
 
 
 def plausible_time(at: float | None, now: float) -> float:
@@ -82,7 +106,7 @@ def _folded(
 
 _FOLDED = ("treatment", "treatment_at", "outcome", "outcome_at")
 _READ = Statement(
-    select(*(ASSIGNMENTS.c[field.name] for field in fields(Response))).where(
+    select(*ASSIGNMENTS.c["unit_id", "seq", "assigned_at", "closes_at", *_FOLDED]).where(
         of_experiment_unindexed(ASSIGNMENTS), Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
     )
 )
@@ -93,12 +117,19 @@ _SAVE = Statement(
 )
 
 
-async def read(tx: Transaction, state: State, unit_ids: set[str]) -> dict[str, Response]:
-    """Those of these users who are enrolled."""
-    rows = await tx.rows(_READ, experiment=state.id, units=list(unit_ids)) if unit_ids else ()
-    return {row.unit_id: Response(*row) for row in rows}  # `_READ` has the fields in order.
+async def read(tx: Transaction, state: State, events: Collection[Event]) -> dict[str, Response]:
+    """Those of these events' users who are enrolled."""
+    units = list({event.unit_id for event in events})
+    rows = await tx.rows(_READ, experiment=state.id, units=units) if units else ()
+    users = {row.unit_id: Response(*row) for row in rows}  # `_READ` has the fields in order.
+    measured = [users.get(event.unit_id) for event in events if event.metrics]
+    if by_seq := {user.seq: user for user in measured if user}:
+        for value in await metrics.of_users(tx, state, list(by_seq)):
+            by_seq[value.seq].metrics[value.metric] = value
+    return users
 
 
 async def save(tx: Transaction, state: State, responses: Collection[Response]) -> None:
     columns = {name: [getattr(one, name) for one in responses] for name in _FOLDED}
     await tx.write(_SAVE, experiment=state.id, user=[one.seq for one in responses], **columns)
+    await metrics.save(tx, state, [value for one in responses for value in one.metrics.values()])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -17,9 +17,11 @@ from .._health import Health
 from .._models.history import History, Regime
 from .._models.nudges import Nudges
 from .._models.samples import Array, Covariates, Samples
+from . import metrics
 from .drivers import Row, Transaction
 from .health import read_health
 from .log import Log
+from .metrics import MetricColumn
 from .state import State, not_in
 from .statements import Statement, of_experiment
 from .tables import ASSIGNMENTS
@@ -40,6 +42,7 @@ _NEEDED = (
 
 @dataclass(frozen=True)
 class Snapshot:
+    experiment: Experiment
     state: State
     enrolled: Samples
     """A treatment or an outcome is NaN while its window is open."""
@@ -47,14 +50,25 @@ class Snapshot:
     serving: Regime
     health: Health
     extra: dict[str, list[Any]]
+    metrics: dict[str, MetricColumn]
 
 
 async def snapshot(
-    log: Log, extra: Sequence[str] = (), progress: Callable[[float], None] = lambda share: None
+    log: Log,
+    extra: Sequence[str] = (),
+    progress: Callable[[float], None] = lambda share: None,
+    *,
+    wanted: Callable[[Experiment], Iterable[str]] = lambda experiment: (),
 ) -> Snapshot:
-    """All users enrolled so far. `extra` names further columns to read as they are."""
-    experiment, state = log.experiment, await log.state()
-    times = () if experiment.treatment_window is None else ("assigned_at",)
+    """All users enrolled so far.
+
+    `extra` names further columns to read as they are, and `wanted` picks the metrics to read.
+    """
+    state = await log.state()
+    experiment = log.experiment  # After the state, so that it knows all that those users have.
+    names = list(wanted(experiment))
+    times = ("assigned_at",) * (experiment.treatment_window is not None)
+    times += ("assigned_at", "seq") * bool(names)
     statement = _reading(tuple(dict.fromkeys((*_NEEDED, *times, *extra))))
 
     async def piece(start: int, tx: Transaction, _: State) -> Row:
@@ -65,7 +79,7 @@ async def snapshot(
     regimes: dict[Any, int] = {}
     masks: dict[Any, int] = {}
     pieces: dict[str, list[Array]] = defaultdict(list)
-    covariates = []
+    covariates, arrivals, assigned_at = [], [], []
     others: dict[str, list[Any]] = {name: [] for name in extra}
     for start in range(0, max(state.last_seq, 1), _ROWS_A_READ):
         read = await log.read(partial(piece, start))
@@ -76,6 +90,9 @@ async def snapshot(
         for name in ("treatment", "outcome"):
             pieces[name].append(_final_values(experiment, name, read, state.now))
         covariates.append(_covariates(experiment, read.covariates))
+        if names:
+            arrivals.append(np.array(read.seq, int))
+            assigned_at.append(np.array(read.assigned_at, float))
         for name, values in others.items():
             values += getattr(read, name)
         progress(min((start + _ROWS_A_READ) / max(state.last_seq, 1), 1))
@@ -104,13 +121,34 @@ async def snapshot(
     serving = await regime(state.policy_version, state.paused)
     health = await log.read(partial(read_health, experiment))
     return Snapshot(
+        experiment=experiment,
         state=state,
         enrolled=enrolled,
         history=history,
         serving=serving,
         health=health,
         extra=others,
+        metrics=await _metrics(log, state, names, arrivals, assigned_at) if names else {},
     )
+
+
+async def _metrics(
+    log: Log, state: State, names: list[str], arrivals: list[Array], assigned_at: list[Array]
+) -> dict[str, MetricColumn]:
+    """The users' arrivals and times come in the pieces that they were read in."""
+    first_users = await log.read(metrics.first_users)
+    pieces = [await log.read(partial(metrics.so_far, names, users)) for users in arrivals]
+    columns = {}
+    for name in names:
+        metric = log.experiment.metrics[name]
+        so_far = np.concatenate([piece[name] for piece in pieces])
+        final = so_far.copy()
+        if metric.window is not None:
+            _close(final, np.concatenate(assigned_at) + metric.window, metric.default, state.now)
+        first = int(np.searchsorted(np.concatenate(arrivals), first_users[name]))
+        final[:first] = np.nan
+        columns[name] = MetricColumn(so_far, final, first)
+    return columns
 
 
 @cache
@@ -145,7 +183,10 @@ def _final_values(experiment: Experiment, name: str, read: Row, now: float) -> A
         closes_at = np.array(read.closes_at, float)
     else:
         return values
-    default = getattr(experiment, f"default_{name}")
+    _close(values, closes_at, getattr(experiment, f"default_{name}"), now)
+    return values
+
+
+def _close(values: Array, closes_at: Array, default: float | None, now: float) -> None:
     values[np.isnan(values)] = np.nan if default is None else default
     values[closes_at > now] = np.nan
-    return values

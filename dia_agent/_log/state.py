@@ -50,6 +50,9 @@ class State:
     late: int
     unknown: int
     refused: int
+    amendments: int
+    """The version of the definition that is in force."""
+    fence: int | None
 
     @property
     def enrolled(self) -> int:
@@ -81,6 +84,8 @@ async def read_state(tx: Transaction, experiment_id: int, *, lock: bool) -> Stat
 
 async def save_state(tx: Transaction, state: State, before: tuple[object, ...]) -> None:
     """Write the row, unless its `stored_values` are still those of `before`."""
+    if state.fence is not None:
+        state.fence = state.last_seq + state.erased
     values = stored_values(state)
     if values != before:
         await tx.write(_SAVE, experiment=state.id, **dict(zip(_STORED, values, strict=True)))

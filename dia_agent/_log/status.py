@@ -15,9 +15,8 @@ from .windows import count_complete
 
 
 async def read_status(log: Log) -> Status:
-    experiment = log.experiment
-
     async def read(tx: Transaction, state: State) -> Status:
+        experiment = log.experiment
         return Status(
             name=experiment.name,
             state=state.phase,
@@ -32,6 +31,7 @@ async def read_status(log: Log) -> Status:
             target_precision=experiment.target_precision,
             spent=float(state.spent) if experiment.costs else None,
             cost_budget=experiment.cost_budget,
+            definition_version=state.amendments,
             health=await read_health(experiment, tx, state),
         )
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from sqlalchemy import (
     BigInteger,
+    CheckConstraint,
     Column,
     Double,
     Index,
@@ -44,19 +45,21 @@ def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -
     return Index(name, *columns, unique=unique, sqlite_where=condition, postgresql_where=condition)
 
 
-def _by_experiment(name: str, key: Column[Any], *parts: Any, clustered: bool) -> Table:
-    """A table whose primary key is the experiment and `key`. SQLite clusters small rows by it."""
+def _by_experiment(name: str, *parts: Any, keys: int = 1, clustered: bool) -> Table:
+    """Its primary key is the experiment and its first columns. SQLite clusters small rows by it."""
     return Table(
         name,
         METADATA,
         _required("experiment_id", Integer),
-        key,
         *parts,
-        PrimaryKeyConstraint("experiment_id", key.name, name=f"{name}_key"),
+        PrimaryKeyConstraint(
+            "experiment_id", *(key.name for key in parts[:keys]), name=f"{name}_key"
+        ),
         sqlite_with_rowid=not clustered,
     )
 
 
+_FENCE = CheckConstraint("fence = last_seq + erased", name="dia__amended_so_upgrade_this_process")
 EXPERIMENTS = Table(
     "dia__experiments",
     METADATA,
@@ -79,15 +82,48 @@ EXPERIMENTS = Table(
     _added("0002", Column("treatment_window", Double)),
     _added("0002", _counter("treated")),
     _added("0002", _required("spent", default="0")),
+    _added("0003", _counter("amendments")),
+    # Set once something was added to the definition. Earlier releases do not keep it up, so the
+    # database refuses their enrolments and erasures, which would miss what was added.
+    _added("0003", Column("fence", BigInteger, _FENCE)),
     UniqueConstraint("name", name="dia__experiments_name"),
 )
 
-# Apart from the row above, which every commit rewrites, because a definition can be large.
+# Version 0. It is apart from the row above, which every commit rewrites, because a definition can
+# be large.
 DEFINITIONS = Table(
     "dia__definitions",
     METADATA,
     Column("experiment_id", Integer, primary_key=True, autoincrement=False),
     _required("definition"),
+)
+
+AMENDMENTS = _by_experiment(
+    "dia__amendments",
+    _required("version", Integer),
+    _required("created_at", Double),
+    _required("first_seq", BigInteger),
+    _required("definition"),
+    clustered=False,
+)
+
+METRICS = _by_experiment(
+    "dia__metrics",
+    _required("name"),
+    _required("first_seq", BigInteger),
+    Column("window_seconds", Double),
+    Column("default_value", Double),
+    clustered=True,
+)
+
+METRIC_VALUES = _by_experiment(
+    "dia__metric_values",
+    _required("seq", BigInteger),
+    _required("metric"),
+    _required("value", Double),
+    _required("value_at", Double),
+    keys=2,
+    clustered=True,
 )
 
 ASSIGNMENTS = _by_experiment(
@@ -127,6 +163,7 @@ EVENTS = _by_experiment(
     _required("happened_at", Double),
     _required("received_at", Double),
     _required("status"),
+    _added("0003", Column("metrics", Text)),
     _partial_index(
         "dia__events_id", "event_id", "experiment_id", where="event_id IS NOT NULL", unique=True
     ),

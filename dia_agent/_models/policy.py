@@ -8,7 +8,8 @@ instrument, its share then passes to the next best for the same role.
     pi = (1 - floor) * (gate * softmax(up) + (1 - gate) * softmax(down)) + floor * uniform
 
 With `caps`, no probability exceeds its own: what does not fit passes to the next best in the same
-role.
+role. With `trial`, each instrument that is allowed gets that share first, and the above shares out
+the rest. Instruments that were added after the policy was made have probability zero.
 
 The log keeps each policy and recomputes past probabilities from it, so this formula is part of the
 log's format.
@@ -25,6 +26,7 @@ from .basis import INTERCEPT, Basis
 from .samples import Array, Covariates
 
 _WEIGHTS = ("direct", "hidden", "output")
+_OPTIONAL = ("caps", "trial")
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Policy:
     floor: float
     caps: Array | None = None
     """(K,) largest probabilities."""
+    trial: Array | None = None
+    """(K,)"""
 
     @classmethod
     def linear(cls, basis: Basis, direct: Array, floor: float) -> Policy:
@@ -63,8 +67,13 @@ class Policy:
         """
         if allowed is None:
             allowed = np.ones((1, self.instruments), bool)
-        chances = mixed(self.outputs(covariates), allowed, self.floor, self.caps)
-        return np.broadcast_to(chances, (covariates.count, self.instruments))
+        own, later = self.instruments, allowed.shape[1] - self.instruments
+        chances = mixed(
+            self.outputs(covariates), allowed[:, :own], self.floor, self.caps, self.trial
+        )
+        if later:
+            chances = np.pad(chances, ((0, 0), (0, later)))
+        return np.broadcast_to(chances, (covariates.count, own + later))
 
     def outputs(self, covariates: Covariates) -> Array:
         """(n or 1, 2K + 1)"""
@@ -78,8 +87,10 @@ class Policy:
 
     def to_numbers(self) -> dict[str, Any]:
         weights = {name: getattr(self, name).tolist() for name in _WEIGHTS}
-        caps = {} if self.caps is None else {"caps": self.caps.tolist()}
-        return {"basis": self.basis.to_numbers(), "floor": self.floor, **weights, **caps}
+        for name in _OPTIONAL:
+            if getattr(self, name) is not None:
+                weights[name] = getattr(self, name).tolist()
+        return {"basis": self.basis.to_numbers(), "floor": self.floor, **weights}
 
     @classmethod
     def from_numbers(cls, numbers: dict[str, Any]) -> Policy:
@@ -91,20 +102,26 @@ class Policy:
             hidden=hidden,
             output=output,
             floor=numbers["floor"],
-            caps=np.array(numbers["caps"]) if "caps" in numbers else None,
+            **{name: np.array(numbers[name]) for name in _OPTIONAL if name in numbers},
         )
 
 
-def mixed(outputs: Array, allowed: Array, floor: float, caps: Array | None) -> Array:
+def mixed(
+    outputs: Array, allowed: Array, floor: float, caps: Array | None, trial: Array | None = None
+) -> Array:
     """The probabilities for (n or 1, 2K + 1) outputs, and (n or 1, K) allowed instruments."""
     logits = outputs[:, :-1].reshape(len(outputs), 2, -1)
     logits = np.where(allowed[:, None, :], logits, -1e300)
     gate = 0.5 + 0.5 * np.tanh(0.5 * outputs[:, -1:])
     even = floor / np.maximum(allowed.sum(axis=1, keepdims=True), 1)
+    roles: Array | float = 1 - floor
+    if trial is not None:
+        untried = 1 - (trial * allowed).sum(axis=1, keepdims=True)
+        even, roles = untried * even + trial, untried * roles
     if caps is None:
         heads = np.exp(logits - logits.max(axis=2, keepdims=True))
         heads /= heads.sum(axis=2, keepdims=True)
-        chances = (1 - floor) * (gate * heads[:, 0] + (1 - gate) * heads[:, 1]) + even
+        chances = roles * (gate * heads[:, 0] + (1 - gate) * heads[:, 1]) + even
         return np.asarray(np.minimum(chances, 1) * allowed)
     even, caps = np.minimum(even, caps) * allowed, caps * allowed
     rest = 1 - even.sum(axis=1, keepdims=True)

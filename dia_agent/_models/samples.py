@@ -162,3 +162,10 @@ def spread(values: Array) -> float:
 
 def is_binary(values: Array) -> bool:
     return bool(((values == 0) | (values == 1)).all())
+
+
+def trailing_mean(values: Array, trail: int) -> Array:
+    """The mean of up to `trail` values before each one. The first has none, and keeps its own."""
+    sums = values.cumsum()
+    sums[trail:] -= sums[:-trail].copy()
+    return np.append(values[:1], sums[:-1] / np.arange(1, len(values)).clip(max=trail))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.resources import files
@@ -15,7 +16,7 @@ from .._errors import InputError
 from .._files.output import new_file
 from .._inference.estimate import Estimate, sentence
 from .._log.snapshot import Snapshot
-from .._records import Status
+from .._records import Guardrail, Status
 from . import charts
 
 # Nudges shown before the rest are folded away: about a screen of them.
@@ -29,10 +30,14 @@ class Report:
     status: Status
     estimate: Estimate
     html: str = field(repr=False)
+    metrics: tuple[Estimate, ...] = ()
+    """Of the further metrics that are not guardrails."""
 
     @classmethod
-    def of(cls, status: Status, estimate: Estimate, data: Snapshot) -> Report:
-        return cls(status, estimate, _render(status, estimate, data))
+    def of(
+        cls, status: Status, estimate: Estimate, metrics: Sequence[Estimate], data: Snapshot
+    ) -> Report:
+        return cls(status, estimate, _render(status, estimate, metrics, data), tuple(metrics))
 
     def save(self, path: str | os.PathLike[str] | None = None) -> Path:
         """Write it, by default to dia-NAME.html, over any earlier report. Returns the path."""
@@ -49,7 +54,7 @@ class Report:
         return f'<iframe sandbox srcdoc="{html.escape(self.html)}" style="{style}"></iframe>'
 
 
-def _render(status: Status, estimate: Estimate, data: Snapshot) -> str:
+def _render(status: Status, estimate: Estimate, metrics: Sequence[Estimate], data: Snapshot) -> str:
     import jinja2
 
     environment = jinja2.Environment(
@@ -66,6 +71,8 @@ def _render(status: Status, estimate: Estimate, data: Snapshot) -> str:
     return template.render(
         status=status,
         estimate=estimate,
+        metrics=metrics,
+        guardrails=_worst_first(status.guardrails),
         checks=estimate.diagnostics,
         answer=sentence(estimate),
         made=datetime.fromtimestamp(data.state.now, UTC),
@@ -81,3 +88,11 @@ def _render(status: Status, estimate: Estimate, data: Snapshot) -> str:
         segment_axis=charts.interval_axis(estimate.segments, estimate.effect),
         modifier_axis=charts.interval_axis(estimate.modifiers, 0.0),
     )
+
+
+def _worst_first(guardrails: Sequence[Guardrail]) -> dict[str, list[Guardrail]]:
+    """For each metric: the nudges that harm, and then those with the most users."""
+    by_metric: dict[str, list[Guardrail]] = {one.metric: [] for one in guardrails}
+    for one in sorted(guardrails, key=lambda one: (not one.harms, -one.n)):
+        by_metric[one.metric].append(one)
+    return by_metric

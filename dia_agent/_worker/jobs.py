@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import asyncio
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import numpy as np
 
 from .._design.proposal import Proposal
 from .._experiment import Experiment
-from .._inference.estimate import Estimate
 from .._log.log import Log
 from .._log.snapshot import Snapshot, snapshot
+from .questions import Question
+
+T = TypeVar("T")
 
 
 def reoptimize(url: str, experiment: Experiment) -> Proposal:
@@ -21,26 +23,17 @@ def reoptimize(url: str, experiment: Experiment) -> Proposal:
     data, salt = asyncio.run(_read(url, experiment))
     rng = np.random.default_rng([*salt, len(data.enrolled)])
     spent = float(data.state.spent)
-    return redesign(experiment, data.enrolled, data.history, data.serving, rng, spent)
+    return redesign(data.experiment, data.enrolled, data.history, data.serving, rng, spent)
 
 
-def estimate(url: str, experiment: Experiment, level: float) -> Estimate:
-    return estimate_from(asyncio.run(_read(url, experiment))[0], experiment, level)
+def answer(url: str, experiment: Experiment, question: Question[T]) -> T:
+    return question.answer(asyncio.run(_read(url, experiment, question.metrics))[0])
 
 
-def estimate_from(data: Snapshot, experiment: Experiment, level: float) -> Estimate:
-    from .._inference.infer import infer  # Loads scipy, which assigning does not need.
-
-    serving = partial(data.history.under, data.serving)
-    result = infer(data.enrolled, experiment.estimator, experiment.effect_modifiers, level, serving)
-    return replace(
-        result,
-        health=data.health,
-        warnings=(*data.health.warnings, *result.warnings),
-        notes=(*data.health.notes, *result.notes),
-    )
-
-
-async def _read(url: str, experiment: Experiment) -> tuple[Snapshot, bytes]:
+async def _read(
+    url: str,
+    experiment: Experiment,
+    wanted: Callable[[Experiment], Iterable[str]] = lambda experiment: (),
+) -> tuple[Snapshot, bytes]:
     async with Log.read_only(url, experiment) as log:
-        return await snapshot(log), log.salt
+        return await snapshot(log, wanted=wanted), log.salt

@@ -147,4 +147,4 @@ class Scheduler:
 
 
 def _data(state: State) -> tuple[object, ...]:
-    return state.last_seq, state.last_event, state.erased, state.paused
+    return state.last_seq, state.last_event, state.erased, state.paused, state.amendments

@@ -23,12 +23,13 @@ _logger = logging.getLogger("dia_agent")
 
 async def keep_up(log: Log) -> None:
     """Runs until it is cancelled."""
-    experiment = log.experiment
     judged, warned_at = (0, 0), -math.inf
     while True:
-        await asyncio.sleep(min(max(experiment.hold_period / 2, _SHORTEST_ROUND), _LONGEST_ROUND))
+        pause = log.experiment.hold_period / 2
+        await asyncio.sleep(min(max(pause, _SHORTEST_ROUND), _LONGEST_ROUND))
         with suppress(DiaError):  # The writer reports an outage.
             state = await log.state()
+            experiment = log.experiment
             if state.held:
                 await log.write(partial(events.expire_held, experiment))
             lost = state.last_reject, state.held

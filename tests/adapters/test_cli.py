@@ -13,6 +13,7 @@ import pytest
 from benchmarks.worlds import Threshold
 from dia_agent import Agent, Experiment, SyncAgent, analyze, simulate, worlds
 
+from ..agent.test_metrics import enrol
 from ..helpers import DIA, experiment, feed, run, sql, until
 from ..services import free_port
 
@@ -168,6 +169,13 @@ def test_operations(dia, database, monkeypatch, tmp_path):
         assert "no experiment 'other'" in dia("status", "other", code=2)
 
 
+def scraped(port):
+    try:
+        return httpx.get(f"http://127.0.0.1:{port}/metrics", trust_env=False).text
+    except httpx.TransportError:
+        return ""
+
+
 @pytest.mark.slow
 async def test_serve_and_a_worker_of_its_own_with_metrics_and_sigterm(tmp_path, broker, postgres):
     url, world, port = postgres.new_database(), worlds.iv(3), free_port()
@@ -185,18 +193,12 @@ async def test_serve_and_a_worker_of_its_own_with_metrics_and_sigterm(tmp_path, 
         for c in commands
     ]
 
-    def metrics():
-        try:
-            return httpx.get(f"http://127.0.0.1:{port}/metrics", trust_env=False).text
-        except httpx.TransportError:
-            return ""
-
     try:
         async with Agent(definition, url, worker=False) as agent:
             await feed(agent, world, 0, 200)
-        await until(lambda: 'dia_policy_version{experiment="simulation"} 1.0' in metrics())
-        assert 'dia_events_total{experiment="simulation",status="stored"} 200.0' in metrics()
-        assert 'dia_broker_up{experiment="simulation"} 1.0' in metrics()
+        await until(lambda: 'dia_policy_version{experiment="simulation"} 1.0' in scraped(port))
+        assert 'dia_events_total{experiment="simulation",status="stored"} 200.0' in scraped(port)
+        assert 'dia_broker_up{experiment="simulation"} 1.0' in scraped(port)
     finally:
         for process in processes:
             process.send_signal(signal.SIGTERM)
@@ -204,6 +206,61 @@ async def test_serve_and_a_worker_of_its_own_with_metrics_and_sigterm(tmp_path, 
     assert [process.returncode for process in processes] == [0, 0]
     assert "policy 1 is in service" in logs[1] and "Re-optimized" not in logs[0]
     assert not any(word in "".join(logs) for word in ("hunter2", "Traceback", "WARNING"))
+
+
+SHOP = """name = "trial"
+instruments = ["none", "banner", "email"]
+control = "none"
+budget = 5000
+batch_size = 1000
+seed = 1
+covariates = { ios = "number" }
+"""
+METRICS = "metrics = { revenue = {}, left = { guardrail = true } }"
+
+
+async def harmed(url, path):
+    async with Agent(Experiment.from_toml(path), url, worker=False) as agent:
+        await enrol(agent, range(3000), harm=0.05)
+
+
+def test_amending_and_reading_metrics(dia, sqlite, tmp_path):
+    def call(*arguments):
+        return json.loads(dia(*arguments, "--database", sqlite, "--json"))
+
+    (tmp_path / "old.toml").write_text(SHOP)
+    (tmp_path / "new.toml").write_text(SHOP + METRICS)
+    assert call("amend", "old.toml") == {"version": 0, "changes": []}
+    assert "run `dia amend` first" in dia("status", "new.toml", "--database", sqlite, code=2)
+    assert call("amend", "new.toml")["changes"] == ["metrics: adds ['revenue', 'left']"]
+    assert "Version 1 of 'trial' is in force, unchanged" in dia(
+        "amend", "new.toml", "--database", sqlite
+    )
+    asyncio.run(harmed(sqlite, tmp_path / "new.toml"))
+
+    revenue = call("estimate", "old.toml", "--metric", "revenue", "--effect-modifiers", "ios")
+    assert revenue["effect"] == pytest.approx(3, abs=0.3) and len(revenue["modifiers"]) == 1
+    assert "is a guardrail" in dia("estimate", "--metric", "left", "--database", sqlite)
+    assert "does clear harm" in dia("report", "--database", sqlite)
+    call("export", "-o", "users.parquet")
+    assert pd.read_parquet(tmp_path / "users.parquet").revenue.count() == 3000
+    (warning,) = call("status")["warnings"]
+    assert call(*warning.split("`")[1].split()[1:])["warnings"] == []
+
+
+@pytest.mark.slow
+async def test_harm_shows_in_the_service_s_metrics(tmp_path, broker, sqlite):
+    (tmp_path / "e.toml").write_text(SHOP + METRICS)
+    await harmed(sqlite, tmp_path / "e.toml")
+    port = free_port()
+    command = f"serve e.toml --database {sqlite} --broker {broker.url} --no-worker --metrics {port}"
+    with subprocess.Popen([DIA, *command.split()], cwd=tmp_path) as process:
+        try:
+            await until(lambda: 'dia_guardrail_alarms{experiment="trial"} 1.0' in scraped(port))
+            for nudge, harms in (("banner", 1.0), ("email", 0.0)):
+                assert f'instrument="{nudge}",metric="left"}} {harms}' in scraped(port)
+        finally:
+            process.terminate()
 
 
 @pytest.mark.slow

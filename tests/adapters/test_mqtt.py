@@ -329,3 +329,25 @@ async def test_an_absent_broker_is_retried_with_growing_pauses(sqlite, caplog):
     ):
         await until(lambda: len(caplog.records) >= 3)
     assert [record.args[2] for record in caplog.records[:3]] == [0.1, 0.2, 0.4]
+
+
+async def test_a_bridge_with_an_earlier_definition_takes_what_was_just_added(broker, database):
+    larger = experiment(
+        instruments=["none", "banner", "email", "sms"],
+        covariates={"os": ["ios"]},
+        metrics={"revenue": {}},
+    )
+    async with (
+        Agent(experiment(), database, worker=False) as agent,
+        peer(broker) as service,
+        MqttBridge(agent, broker.url),
+    ):
+        async with Agent(larger, database, worker=False, amend=True):
+            request = {"unit_id": "u", "covariates": {"os": "ios"}, "eligible": ["sms", "email"]}
+            await service.send("requests", request)
+            for metrics in ({"revenue": 4.99}, {"revenu": 1}):
+                await service.send("outcomes", {"unit_id": "u", "metrics": metrics})
+        assert (await service.hear("assignments", 1))[0]["instrument"] == "email"
+        receipts = await service.hear("receipts", 2)
+    assert [one.get("code") for one in receipts] == [None, "bad_metric"]
+    assert await sql(database, "SELECT value FROM dia_metrics") == [{"value": 4.99}]

@@ -12,7 +12,8 @@ from ..helpers import experiment, sql
 
 @pytest.fixture
 def agent(sqlite):
-    agent = SyncAgent(experiment(covariates={"visits": "number"}, fallback="none"), sqlite)
+    fields = {"covariates": {"visits": "number"}, "metrics": {"left": {}, "revenue": {}}}
+    agent = SyncAgent(experiment(**fields, fallback="none"), sqlite)
     api.set_provider_and_wait(DiaProvider(agent, treatment_event="joined"))
     yield agent
     api.clear_providers()
@@ -37,6 +38,10 @@ async def test_evaluating_assigns_and_tracking_records(agent, sqlite):
         client.track("outcome", user, TrackingEventDetails(value, {"event_id": "once"}))
     rows = await sql(sqlite, "SELECT covariates, treatment, outcome FROM dia_samples")
     assert rows == [{"covariates": '{"visits":3.0}', "treatment": 1, "outcome": 0}]
+    client.track("left", user)
+    client.track("revenue", user, TrackingEventDetails(4.99))
+    rows = await sql(sqlite, "SELECT value FROM dia_metrics ORDER BY metric")
+    assert rows == [{"value": 1}, {"value": 4.99}]
 
 
 def test_what_cannot_be_evaluated_gives_the_default_and_enrols_nobody(agent):

@@ -14,7 +14,7 @@ from examples.dose_response import Polynomial
 
 from ..helpers import feed
 from ..services import missing
-from .test_cli import hostile_log
+from .test_cli import METRICS, SHOP, harmed, hostile_log
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
@@ -87,6 +87,18 @@ def test_a_log_without_the_estimator_s_code_says_that_its_predictions_are_linear
     asyncio.run(log_of(worlds.cubic(), sqlite, 1000, estimator=Polynomial()))
     page = Reader(sqlite).report().html
     assert "the log holds no code" in page and "The outcome by dose" not in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [390, 1000])
+def test_metrics_and_guardrails(dia, sqlite, tmp_path, width):
+    (tmp_path / "e.toml").write_text(SHOP + METRICS)
+    asyncio.run(harmed(sqlite, tmp_path / "e.toml"))
+    dia("report", "--database", sqlite, "-o", "guarded.html")
+    with opened(tmp_path / "guarded.html", width) as page:
+        assert "dia pause trial --instrument banner" in page.inner_text(".warnings")
+        assert page.inner_text("tr.harm").startswith("banner: clear harm")
+        assert page.locator("h2").all_inner_texts()[:2] == ["Other metrics", "Guardrail: left"]
 
 
 def test_no_data_yet(dia, sqlite, tmp_path):

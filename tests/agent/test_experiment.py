@@ -45,6 +45,13 @@ from ..helpers import NAMES, experiment
         ({"features": {name: [math.nan] for name in NAMES}}, "finite"),
         ({"treatment_window": "2d", "outcome_window": "1d"}, "past the outcome_window"),
         ({"search": {"floor": 0}}, "floor"),
+        ({"metrics": ["visits"]}, "give each name its settings"),
+        ({"metrics": {"outcome": {}}}, "named 'outcome', which an event has already"),
+        ({"metrics": {"visits": {"rule": "mean"}}}, "'first', 'last', 'sum' or 'max'"),
+        ({"metrics": {"visits": {"window": "soon"}}}, "'soon' is not a duration"),
+        ({"metrics": {"visits": {"default": 1e40}}}, "the default of metric 'visits'"),
+        ({"metrics": {"visits": {"gaurdrail": True}}}, "Extra inputs"),
+        ({"metrics": {str(j): {} for j in range(51)}}, "between 0 and 50"),
     ],
     ids=lambda value: str(value)[:30],
 )

@@ -1,0 +1,111 @@
+"""The further metrics: their definitions for the view, and each user's values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sqlalchemy import bindparam, select
+from sqlalchemy.dialects import postgresql, sqlite
+
+from .._experiment import Metric
+from .._models.samples import Array
+from .drivers import Transaction
+from .state import State
+from .statements import Among, Statement, by_name, insert, of_experiment
+from .tables import METRIC_VALUES, METRICS
+
+_VALUE = ("seq", "metric", "value", "value_at")
+_DEFINE = insert(METRICS, "name", "first_seq", "window_seconds", "default_value")
+_FIRST_USERS = Statement(select(*METRICS.c["name", "first_seq"]).where(of_experiment(METRICS)))
+_SELECT = select(*METRIC_VALUES.c[_VALUE]).where(of_experiment(METRIC_VALUES))
+_OF_USERS = Statement(_SELECT.where(Among(METRIC_VALUES.c.seq, bindparam("users"))))
+_IN_RANGE = Statement(
+    _SELECT.where(
+        METRIC_VALUES.c.seq > bindparam("start"),
+        METRIC_VALUES.c.seq <= bindparam("stop"),
+        Among(METRIC_VALUES.c.metric, bindparam("names")),
+    )
+)
+_ERASE = Statement(
+    METRIC_VALUES.delete().where(
+        of_experiment(METRIC_VALUES), METRIC_VALUES.c.seq == bindparam("user")
+    )
+)
+
+
+def _upsert(dialect: Any) -> Any:
+    new = dialect.insert(METRIC_VALUES).values(
+        **by_name(*_VALUE), experiment_id=bindparam("experiment")
+    )
+    changed = {name: new.excluded[name] for name in ("value", "value_at")}
+    key = METRIC_VALUES.primary_key.columns
+    return new.on_conflict_do_update(index_elements=list(key), set_=changed).inline()
+
+
+_SAVE = Statement(_upsert(sqlite), postgresql=_upsert(postgresql))
+
+
+class Value(NamedTuple):
+    seq: int
+    metric: str
+    value: float
+    value_at: float
+
+
+class MetricColumn(NamedTuple):
+    """One metric of all enrolled users. What is not known is NaN."""
+
+    so_far: Array
+    """What has been sent."""
+    final: Array
+    """NaN while a user's window is open, and then with the default."""
+    first: int
+    """The row of the first user who was assigned when the metric existed."""
+
+
+async def define(
+    tx: Transaction, experiment_id: int, metrics: Mapping[str, Metric], first_seq: int
+) -> None:
+    await tx.write(
+        _DEFINE,
+        experiment=experiment_id,
+        name=list(metrics),
+        first_seq=first_seq,
+        window_seconds=[metric.window for metric in metrics.values()],
+        default_value=[metric.default for metric in metrics.values()],
+    )
+
+
+async def of_users(tx: Transaction, state: State, users: list[int]) -> list[Value]:
+    return [Value(*row) for row in await tx.rows(_OF_USERS, experiment=state.id, users=users)]
+
+
+async def save(tx: Transaction, state: State, values: Sequence[Value]) -> None:
+    if values:
+        columns = dict(zip(_VALUE, map(list, zip(*values, strict=True)), strict=True))
+        await tx.write(_SAVE, experiment=state.id, **columns)
+
+
+async def erase(tx: Transaction, state: State, users: list[int]) -> None:
+    await tx.write(_ERASE, experiment=state.id, user=users)
+
+
+async def first_users(tx: Transaction, state: State) -> dict[str, int]:
+    """The arrival from which each metric existed."""
+    return {row.name: row.first_seq for row in await tx.rows(_FIRST_USERS, experiment=state.id)}
+
+
+async def so_far(names: list[str], users: Array, tx: Transaction, state: State) -> dict[str, Array]:
+    """Each metric's values for a stretch of users, whose arrivals are in order."""
+    columns = {name: np.full(len(users), np.nan) for name in names}
+    if not len(users):
+        return columns
+    start, stop = int(users[0]) - 1, int(users[-1])
+    read = await tx.columns(_IN_RANGE, experiment=state.id, start=start, stop=stop, names=names)
+    rows, values = np.searchsorted(users, read.seq), np.array(read.value, float)
+    metric = np.array(read.metric, object)
+    for name, column in columns.items():
+        column[rows[metric == name]] = values[metric == name]
+    return columns

@@ -1,0 +1,139 @@
+"""What can be asked of a snapshot. A question is hashable, so callers can share one answer."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from .._errors import InputError, shown
+from .._estimator import Estimator
+from .._experiment import Experiment
+from .._inference.estimate import Estimate
+from .._inference.guardrails import guardrails
+from .._log.snapshot import Snapshot
+from .._records import Guardrail
+from .._requests import check_metric
+from .._values import check_level
+
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Question(Hashable, Protocol[T_co]):
+    def metrics(self, experiment: Experiment) -> list[str]:
+        """Those that the snapshot must hold. It raises if the question does not suit it."""
+
+    def needs_torch(self, experiment: Experiment) -> bool: ...
+
+    def answer(self, data: Snapshot) -> T_co: ...
+
+
+@dataclass(frozen=True)
+class Guardrails:
+    level: float = 0.95
+
+    def metrics(self, experiment: Experiment) -> list[str]:
+        return [name for name, metric in experiment.metrics.items() if metric.guardrail]
+
+    def needs_torch(self, experiment: Experiment) -> bool:
+        return False
+
+    def answer(self, data: Snapshot) -> tuple[Guardrail, ...]:
+        """Harm cannot wait for a window: each user counts with what they have sent so far."""
+        names, results = self.metrics(data.experiment), []
+        comparisons = len(names) * (len(data.experiment.instruments) - 1)
+        for name in names:
+            metric, column = data.experiment.metrics[name], data.metrics[name]
+            default = np.nan if metric.default is None else metric.default
+            values = np.where(np.isnan(column.so_far), default, column.so_far)
+            rows = column.first + np.flatnonzero(~np.isnan(values[column.first :]))
+            results += guardrails(
+                replace(data.enrolled, outcome=values).take(rows),
+                name,
+                rise_harms=metric.guardrail is True,
+                level=self.level,
+                comparisons=comparisons,
+            )
+        return tuple(results)
+
+
+@dataclass(frozen=True)
+class EffectOn:
+    level: float = 0.95
+    metric: str | None = None
+    effect_modifiers: tuple[str, ...] | None = None
+
+    @classmethod
+    def checked(cls, level: object, metric: object, modifiers: object) -> EffectOn:
+        if not isinstance(metric, str | None):
+            raise InputError(f"metric is {shown(metric)}: give the name of one")
+        if modifiers is None:
+            return cls(check_level(level), metric)
+        names = [modifiers] if isinstance(modifiers, str) else modifiers
+        if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+            raise InputError(f"effect_modifiers is {shown(modifiers)}: give a list of covariates")
+        return cls(check_level(level), metric, tuple(dict.fromkeys(names)))
+
+    def metrics(self, experiment: Experiment) -> list[str]:
+        for name in self.effect_modifiers or ():
+            if name not in experiment.covariates:
+                raise InputError(
+                    f"effect modifier {shown(name)} is no covariate: "
+                    f"name some of {shown(list(experiment.covariates))}"
+                )
+        if self.metric is None:
+            return []
+        check_metric(self.metric, experiment)
+        is_guardrail = experiment.metrics[self.metric].guardrail
+        return Guardrails().metrics(experiment) if is_guardrail else [self.metric]
+
+    def needs_torch(self, experiment: Experiment) -> bool:
+        return experiment.estimator != "2sls"
+
+    def answer(self, data: Snapshot) -> Estimate:
+        experiment, health = data.experiment, data.health
+        if self.metric is None:
+            result = self._effect(data, experiment.estimator, first=0)
+            result = replace(result, notes=(*health.notes, *result.notes))
+        elif experiment.metrics[self.metric].guardrail:
+            result = self._by_nudge(data)
+        else:
+            result = self._on_metric(data, self.metric)
+        warnings = (*health.warnings, *result.warnings)
+        return replace(result, metric=self.metric, health=health, warnings=warnings)
+
+    def _effect(self, data: Snapshot, estimator: str | Estimator, first: int) -> Estimate:
+        """Among the users from the row `first` on."""
+        from .._inference.infer import infer  # Loads scipy, which assigning does not need.
+
+        modifiers = self.effect_modifiers
+        return infer(
+            data.enrolled.take(slice(first, None)) if first else data.enrolled,
+            estimator,
+            data.experiment.effect_modifiers if modifiers is None else modifiers,
+            self.level,
+            lambda rows: data.history.under(data.serving, first + rows),
+        )
+
+    def _on_metric(self, data: Snapshot, name: str) -> Estimate:
+        column, estimator = data.metrics[name], data.experiment.estimator
+        data = replace(data, enrolled=replace(data.enrolled, outcome=column.final))
+        # The user's own estimator was written for the outcome.
+        result = self._effect(
+            data, estimator if isinstance(estimator, str) else "2sls", column.first
+        )
+        if not column.first:
+            return result
+        note = f"The {column.first:,} users from before {name!r} was added are left out."
+        return replace(result, notes=(note, *result.notes))
+
+    def _by_nudge(self, data: Snapshot) -> Estimate:
+        own = [one for one in Guardrails(self.level).answer(data) if one.metric == self.metric]
+        return replace(
+            self._effect(data, "2sls", first=len(data.enrolled)),  # Of nobody, so it has no effect.
+            method="guardrail",
+            guardrails=tuple(own),
+            warnings=tuple(one.warning(data.experiment.name) for one in own if one.harms),
+        )
