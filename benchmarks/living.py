@@ -142,7 +142,7 @@ def main(arguments: Namespace, run: Runner) -> None:
             "case", "runs", "outcome", "metric", "pooled 2SLS", "role after 1", "after 2", "most"
         )
     for case in cases:
-        runs = arguments.runs if case == "large-lifts" else arguments.runs // 5
+        runs = arguments.runs if case == "large-lifts" else arguments.runs // 10
         result = run(added, case, runs=max(runs, 2))
         coverages = [*result["covered"].mean(axis=0), result["pooled"].mean()]
         roles = [f"{share:.2f}" for share in np.median(result["roles"], axis=0)]

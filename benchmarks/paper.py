@@ -24,7 +24,7 @@ SAMPLES = (1000, 2000, 3000, 5000)
 DOMAINS = {
     "iv": ("2sls", (5, 10, 20, 40, 100), 1),
     "civ": ("logistic", (5, 20, 40), 2 / 3),
-    "tripadvisor": ("neural", (5, 10, 20), 2 / 3),
+    "tripadvisor": ("neural", (5, 20), 2 / 3),
 }
 REALLOCATIONS = (1, 2, 4, 9)
 CONFOUNDING = (0.0, 0.25, 0.5, 1.0, 1.5)
@@ -115,7 +115,7 @@ def relative_errors(run: Runner, runs: int, quick: bool, path: Path) -> None:
 
     numbers = REALLOCATIONS[:2] if quick else REALLOCATIONS
     header("iv: instruments", *(f"{number} re-allocations" for number in numbers))
-    for count in (5,) if quick else (5, 20):
+    for count in (5,) if quick else (20,):
         finals = [[p[-1] for p in ratio("iv", count, "adaptive", n + 1)] for n in numbers]
         draw(by_batches, numbers, np.transpose(finals), f"iv, {count} instruments")
         row([count, *map(plus_minus, finals)])

@@ -46,7 +46,6 @@ QUALITY = [
     *(f"{case}:{one}" for case in ("tripadvisor", "converts") for one in ("2sls", "neural")),
     *(f"unlike-drift:{one}" for one in ("2sls", "logistic", "neural")),
     "flu:logistic",
-    "flu:neural",
 ]
 
 

@@ -17,7 +17,7 @@ if _TYPE_CHECKING:
     from ._simulate import simulate
     from ._sync import SyncAgent
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Agent",

@@ -108,13 +108,14 @@ def _trial(problem: Problem) -> Array | None:
     """The shares of the instruments that were added in mid-run, while they have had few users."""
     count, enrolled = len(problem.active), problem.enrolled
     first = min(regime.policy.instruments for regime in problem.history.regimes)
-    if first == count or problem.later == 0:  # What a last batch shows comes too late to use.
+    if first == count:
         return None
     gap = problem.nuisance.uptake.widest_gap(problem.x)
     wanted = users_for_a_trial(float(problem.samples.treatment.var()), gap)
     lacking = wanted - np.bincount(enrolled.instrument, minlength=count)
     lacking *= (np.arange(count) >= first) & problem.active
-    return trial_shares(lacking, problem.next_batch, problem.limits)
+    # The next redesign may be called for by hand, long before a large batch is full.
+    return trial_shares(lacking, min(problem.next_batch, len(enrolled) // 2), problem.limits)
 
 
 def _displaces_closed_form(error: float, exploring: Policy, judge: Judge) -> bool:

@@ -192,7 +192,7 @@ async def test_a_policy_from_before_a_nudge_can_be_served_again(sqlite):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fields", [{}, {"estimator": "logistic"}], ids=str)
+@pytest.mark.parametrize("fields", [{}, {"batch_size": 10**6, "search": {"steps": 10}}], ids=str)
 async def test_a_strong_newcomer_takes_its_role_and_a_weak_one_leaves(sqlite, fields):
     world = Threshold(0.1, 0.3, 0.4, 0.7, 0.25)
     before = world.experiment(instruments=world.instruments[:3], budget=8000, seed=0, **fields)

@@ -204,7 +204,7 @@ def test_the_search_s_gradient_is_the_judge_s(problem_of, world, fields):
     model = Linearization.fit(problem)
     judge = replace(Judge.of(problem, model, rng), criterion=None)
     search, count = Search(model, judge, rng), len(world.instruments)
-    network = PolicyNetwork(problem, fixed(np.arange(1, count + 1) ** 2), rng)
+    network = PolicyNetwork.near(fixed(np.arange(1, count + 1) ** 2), problem, rng)
     for _ in range(60):
         search._surrogate(network(search._basis, search._allowed)).backward()
     policy, differences = network.policy(), []

@@ -34,16 +34,25 @@ def random_policy(rng, users, size=1.0):
     return Policy(basis, *(size * rng.standard_normal(shape) for shape in shapes), 0.02)
 
 
+def random_network(rng, users, size):
+    start = random_policy(rng, users)
+    network = PolicyNetwork(start, rng.uniform(0.1, 1, start.basis.width), rng)
+    for weights in network.parameters():
+        weights.data = tensor(size * rng.standard_normal(weights.shape))
+    return network
+
+
 @given(st.integers(0, 999), st.sampled_from([0.1, 1, 1e4]))
 def test_torch_and_numpy_give_the_same_probabilities_above_the_floor(seed, size):
     rng = np.random.default_rng(seed)
     users = people(rng)
-    policy = random_policy(rng, users, size)
+    network = random_network(rng, users, size)
+    policy = network.policy()
     covariates = Covariates.of([*users, {"visits": 1e29, "os": "unseen"}, {}], KINDS)
     allowed = rng.random((covariates.count, 4)) < 0.7
     allowed[:, seed % 4] = True
     served = policy.probabilities(covariates, allowed)
-    trained = PolicyNetwork(policy, rng)(tensor(policy.basis(covariates)), torch.tensor(allowed))
+    trained = network(tensor(policy.basis(covariates)), torch.tensor(allowed))
     assert served == pytest.approx(trained.detach().numpy(), abs=1e-9)
     assert served.sum(axis=1) == pytest.approx(1)
     assert (served[allowed] >= 0.02 / 4).all() and not served[~allowed].any()

@@ -83,7 +83,7 @@ class Search:
         as soon as it is not ahead of that.
         """
         problem = self._problem
-        network = PolicyNetwork(problem, start, self._rng)
+        network = PolicyNetwork.near(start, problem, self._rng)
         optimizer = torch.optim.Adam(network.groups(_RATE), betas=(0.8, 0.95))
         to_beat = self._judge.error(start) if problem.trusts_closed_form else np.inf
         best, least, stalls = None, np.inf, 0

@@ -24,17 +24,23 @@ _HIDDEN_PACE = 0.5 / _UNITS
 
 
 class PolicyNetwork(torch.nn.Module):
-    def __init__(self, problem: Problem, start: Policy, rng: np.random.Generator) -> None:
-        """Starts near `start`, on the problem's own basis. The hidden layer starts with no say."""
+    def __init__(self, start: Policy, pace: Array, rng: np.random.Generator) -> None:
+        """From the direct weights of `start`. The hidden layer starts with no say."""
         super().__init__()
-        self._basis, self._floor = problem.features.basis, problem.limits.floor
-        width, direct = self._basis.width, _softened(problem, start)
+        self._basis, self._floor = start.basis, start.floor
+        width, direct = start.basis.width, start.direct
         units = _UNITS if width > 1 else 0
-        self._pace = tensor(_pace(problem))[:, None]
+        self._pace = tensor(pace)[:, None]
         self.bias = torch.nn.Parameter(tensor(direct[:1]))
         self.direct = torch.nn.Parameter(tensor(direct[1:]) / self._pace[1:])
         self.hidden = torch.nn.Parameter(tensor(rng.standard_normal((width, units))))
         self.output = torch.nn.Parameter(tensor(np.zeros((units, direct.shape[1]))))
+
+    @classmethod
+    def near(cls, start: Policy, problem: Problem, rng: np.random.Generator) -> PolicyNetwork:
+        """On the problem's own basis, and without the start's extremes."""
+        softened = problem.limits.policy(problem.features.basis, _softened(problem, start))
+        return cls(softened, _pace(problem), rng)
 
     def groups(self, rate: float) -> list[dict[str, Any]]:
         return [
