@@ -1,11 +1,11 @@
 """Predictions from an estimator's own fit, guarded against what an adaptive design confounds.
 
-The policy changes with time and with the covariates, so a pooled fit would credit the nudges with
-drift, and with whatever its baseline misses. Both are taken out of the outcome as an offset o = M
-r: the projection of the residual r = Y - f(x, A) on controls. These are the periods and a flexible
-basis of the covariates, less what the estimator's own baseline can express. The offset is solved
-jointly with the fit, so with instruments J, regressors D, Hessian H and each row's score s, row i
-moves the parameters by
+The policy changes with time, with the covariates and with eligibility, so a pooled fit would credit
+the nudges with drift, and with whatever its baseline misses. That is taken out of the outcome as an
+offset o = M r: the projection of the residual r = Y - f(x, A) on controls. These are the periods,
+the logged probabilities and a flexible basis of the covariates, less what the estimator's own
+baseline can express. The offset is solved jointly with the fit, so with instruments J, regressors
+D, Hessian H and each row's score s, row i moves the parameters by
 
     (H + penalty - J'M D)^-1 (s_i - (M J)_i (r_i - o_i)).
 
@@ -42,7 +42,7 @@ from .._models.samples import Array, Samples, spaced
 
 # A fit holds a few tables of rows times instruments and columns, and takes seconds at this size.
 _MOST_ENTRIES, _LEAST_ROWS = 5_000_000, 20_000
-# Each control costs one row, so the periods and the basis each cost 2% of the rows at most.
+# Each control costs one row, so each kind of them costs 2% of the rows at most.
 _ROWS_A_CONTROL, _MOST_PERIODS, _MOST_FEATURES = 50, 40, 100
 # Refits with a new offset. One is exact for a linear model.
 _ROUNDS = 4
@@ -125,6 +125,10 @@ def _controls(samples: Samples, *, is_own: bool) -> Array:
     if is_adaptive and samples.in_order:
         periods = np.clip(most, 1, _MOST_PERIODS)
         columns.append(np.eye(periods)[np.arange(count) * periods // count])
+    if is_adaptive:  # They also show each user's eligibility, and strata that are no covariate.
+        chances = samples.probabilities(np.arange(count))
+        main = np.linalg.eigh(np.cov(chances.T))[1][:, ::-1][:, : min(most, _MOST_PERIODS)]
+        columns.append(chances @ main)
     if is_adaptive or not is_own:
         features = Features.fit(samples.covariates)(samples.covariates)
         columns.append(features[:, 1 : 1 + min(most, _MOST_FEATURES)])

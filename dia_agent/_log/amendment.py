@@ -49,6 +49,8 @@ def amended(stored: Fields, given: Fields) -> Fields:
     for name in _BY_INSTRUMENT:
         result[name] = stored[name] | {z: value for z, value in given[name].items() if z in new}
     if unknown := set(stored["instruments"]) - set(given["instruments"]):
+        if given["cost_budget"] is None and any(stored["costs"].get(z) for z in unknown):
+            result["cost_budget"] = stored["cost_budget"]  # A paid nudge never loses its limit.
         kept = {z: row for z, row in stored["features"].items() if z in unknown}
         widths = {len(row) for row in (*kept.values(), *given["features"].values())}
         fit_together = kept and given["features"] and len(widths) == 1

@@ -72,7 +72,8 @@ async def assign(
         why += ", or were added after this process's definition or the policy in service"
     if state.phase != "running":
         why = f"the experiment is {state.phase}"
-    fallback = log.known.fallback([state.fallback, log.experiment.fallback])
+    paused = state.paused_among(log.experiment.instruments) if state.paused else ()
+    fallback = log.known.fallback([state.fallback, log.experiment.fallback], paused)
     in_order = [
         answers.get(request.unit_id) or not_enrolled(log.own, request, fallback, why)
         for request in requests

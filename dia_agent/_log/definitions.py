@@ -76,9 +76,9 @@ async def register(tx: Transaction, experiment: Experiment, *, amend: bool) -> O
         raise _refusal(given, changes, "run `dia amend`, or pass amend=True (--amend), to keep it")
     if amend and earlier is not None:
         _logger.warning(
-            "Amending %r goes back to the settings of an earlier version, %d, and keeps what was "
-            "added since (%s). If this process is just out of date, open it without amend=True, "
-            "and let each deploy run `dia amend` once.",
+            "Amending %r goes back to the settings of an earlier version, %d (%s). What was added "
+            "since stays. If this process is just out of date, open it without amend=True, and let "
+            "each deploy run `dia amend` once.",
             *(experiment.name, earlier, "; ".join(changes) or "nothing changes"),
         )
     if not (amend and changes):

@@ -24,9 +24,10 @@ class Known:
         own = (1 << place for z, place in enumerate(self._places) if bits >> z & 1) if bits else ()
         return self._unknown | sum(own)
 
-    def fallback(self, wanted: Sequence[str | None]) -> str | None:
-        """The first of these that the process knows, or else its own."""
-        return next((name for name in wanted if name in self._own.instruments), self._own.fallback)
+    def fallback(self, wanted: Sequence[str | None], paused: Sequence[str]) -> str | None:
+        """The first of these that the process knows, or else its own unless that is paused."""
+        own = None if self._own.fallback in paused else self._own.fallback
+        return next((name for name in wanted if name in self._own.instruments), own)
 
     def by_name(self, chances: Array) -> list[dict[str, float]]:
         """Of each row. An unknown instrument is listed only for a user who could have got it."""

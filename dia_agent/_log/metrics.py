@@ -11,14 +11,22 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from .._experiment import Metric
 from .._models.samples import Array
-from .drivers import Transaction
+from .drivers import Row, Transaction
 from .state import State
 from .statements import Among, Statement, by_name, insert, of_experiment
 from .tables import METRIC_VALUES, METRICS
 
 _VALUE = ("seq", "metric", "value", "value_at")
 _DEFINE = insert(METRICS, "name", "first_seq", "window_seconds", "default_value")
-_FIRST_USERS = Statement(select(*METRICS.c["name", "first_seq"]).where(of_experiment(METRICS)))
+_STARTS = Statement(
+    select(*METRICS.c["name", "first_seq", "first_sent_at"]).where(of_experiment(METRICS))
+)
+_SENT = Statement(
+    METRICS.update()
+    .values(first_sent_at=bindparam("at"))
+    .where(of_experiment(METRICS), METRICS.c.name == bindparam("metric"))
+    .where(METRICS.c.first_sent_at.is_(None) | (METRICS.c.first_sent_at > bindparam("at")))
+)
 _SELECT = select(*METRIC_VALUES.c[_VALUE]).where(of_experiment(METRIC_VALUES))
 _OF_USERS = Statement(_SELECT.where(Among(METRIC_VALUES.c.seq, bindparam("users"))))
 _IN_RANGE = Statement(
@@ -62,7 +70,7 @@ class MetricColumn(NamedTuple):
     final: Array
     """NaN while a user's window is open, and then with the default."""
     first: int
-    """The row of the first user who was assigned when the metric existed."""
+    """The row of the first user who could have reported it."""
 
 
 async def define(
@@ -86,15 +94,25 @@ async def save(tx: Transaction, state: State, values: Sequence[Value]) -> None:
     if values:
         columns = dict(zip(_VALUE, map(list, zip(*values, strict=True)), strict=True))
         await tx.write(_SAVE, experiment=state.id, **columns)
+        earliest = {one.metric: one.value_at for one in sorted(values, key=lambda v: -v.value_at)}
+        await tx.write(_SENT, experiment=state.id, metric=list(earliest), at=[*earliest.values()])
 
 
 async def erase(tx: Transaction, state: State, users: list[int]) -> None:
     await tx.write(_ERASE, experiment=state.id, user=users)
 
 
-async def first_users(tx: Transaction, state: State) -> dict[str, int]:
-    """The arrival from which each metric existed."""
-    return {row.name: row.first_seq for row in await tx.rows(_FIRST_USERS, experiment=state.id)}
+async def starts(tx: Transaction, state: State) -> dict[str, Row]:
+    return {row.name: row for row in await tx.rows(_STARTS, experiment=state.id)}
+
+
+def first_row(start: Row, arrivals: Array, closes_at: Array | None) -> int:
+    """A metric that was added starts with the amendment. But the code that sends it may come later,
+    so the users whose window closed before anybody sent it are left out too."""
+    could_report = arrivals >= start.first_seq
+    if start.first_seq > 1 and closes_at is not None and start.first_sent_at is not None:
+        could_report &= closes_at >= start.first_sent_at
+    return int(np.append(could_report, True).argmax())
 
 
 async def so_far(names: list[str], users: Array, tx: Transaction, state: State) -> dict[str, Array]:

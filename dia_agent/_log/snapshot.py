@@ -136,16 +136,17 @@ async def _metrics(
     log: Log, state: State, names: list[str], arrivals: list[Array], assigned_at: list[Array]
 ) -> dict[str, MetricColumn]:
     """The users' arrivals and times come in the pieces that they were read in."""
-    first_users = await log.read(metrics.first_users)
+    starts = await log.read(metrics.starts)
     pieces = [await log.read(partial(metrics.so_far, names, users)) for users in arrivals]
     columns = {}
     for name in names:
         metric = log.experiment.metrics[name]
         so_far = np.concatenate([piece[name] for piece in pieces])
-        final = so_far.copy()
+        final, closes_at = so_far.copy(), None
         if metric.window is not None:
-            _close(final, np.concatenate(assigned_at) + metric.window, metric.default, state.now)
-        first = int(np.searchsorted(np.concatenate(arrivals), first_users[name]))
+            closes_at = np.concatenate(assigned_at) + metric.window
+            _close(final, closes_at, metric.default, state.now)
+        first = metrics.first_row(starts[name], np.concatenate(arrivals), closes_at)
         final[:first] = np.nan
         columns[name] = MetricColumn(so_far, final, first)
     return columns

@@ -113,6 +113,7 @@ METRICS = _by_experiment(
     _required("first_seq", BigInteger),
     Column("window_seconds", Double),
     Column("default_value", Double),
+    Column("first_sent_at", Double),
     clustered=True,
 )
 

@@ -19,6 +19,8 @@ from .._requests import check_metric
 from .._values import check_level
 
 T_co = TypeVar("T_co", covariant=True)
+# Of the users. Up to this many may simply be the latest, whose values are on their way.
+_MOST_SILENT = 0.05
 
 
 class Question(Hashable, Protocol[T_co]):
@@ -47,6 +49,8 @@ class Guardrails:
         for name in names:
             metric, column = data.experiment.metrics[name], data.metrics[name]
             default = np.nan if metric.default is None else metric.default
+            if metric.default is None and (column.so_far[~np.isnan(column.so_far)] == 1).all():
+                default = 0  # It is sent only when it happens, so all that it tells is who sent it.
             values = np.where(np.isnan(column.so_far), default, column.so_far)
             rows = column.first + np.flatnonzero(~np.isnan(values[column.first :]))
             results += guardrails(
@@ -124,10 +128,19 @@ class EffectOn:
         result = self._effect(
             data, estimator if isinstance(estimator, str) else "2sls", column.first
         )
-        if not column.first:
-            return result
-        note = f"The {column.first:,} users from before {name!r} was added are left out."
-        return replace(result, notes=(note, *result.notes))
+        if column.first:
+            note = f"The first {column.first:,} users could not report {name!r}, and are left out."
+            result = replace(result, notes=(note, *result.notes))
+        is_silent = np.isnan(column.so_far[column.first :])
+        has_window = data.experiment.metrics[name].window is not None
+        if not has_window and is_silent.sum() > _MOST_SILENT * len(is_silent):
+            warning = (
+                f"{is_silent.mean():.0%} of the users have not sent {name!r}. It has no window, so "
+                "they are left out, and its default is not used. If silence means 0, this result "
+                "is wrong: send the zeros, or add a metric with a window."
+            )
+            result = replace(result, warnings=(warning, *result.warnings))
+        return result
 
     def _by_nudge(self, data: Snapshot) -> Estimate:
         own = [one for one in Guardrails(self.level).answer(data) if one.metric == self.metric]

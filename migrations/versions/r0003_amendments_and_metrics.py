@@ -38,6 +38,7 @@ def upgrade() -> None:
         sa.Column("first_seq", sa.BigInteger, nullable=False),
         sa.Column("window_seconds", sa.Double),
         sa.Column("default_value", sa.Double),
+        sa.Column("first_sent_at", sa.Double),
         clustered=True,
     )
     _table(
@@ -72,7 +73,9 @@ def _views() -> None:
     else:
         time, json = "strftime('%Y-%m-%d %H:%M:%f', {}, 'unixepoch')", "{}"
         now = "(julianday('now') - 2440587.5) * 86400"
-    closes, could_report = "a.assigned_at + m.window_seconds", "a.seq >= m.first_seq"
+    closes = "a.assigned_at + m.window_seconds"
+    could_report = f"""a.seq >= m.first_seq
+        AND (m.first_seq = 1 OR COALESCE({closes} >= m.first_sent_at, TRUE))"""
     default = f"CASE WHEN {could_report} AND {closes} <= {now} THEN m.default_value END"
     op.execute(
         f"""CREATE VIEW dia_metrics AS SELECT

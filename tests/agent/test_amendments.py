@@ -97,16 +97,25 @@ async def test_an_earlier_definition_follows_the_settings_and_gets_only_what_it_
 
 async def test_going_back_warns_and_takes_nothing_away(database, caplog):
     added = {"instruments": MORE, "metrics": {"visits": {}}, "covariates": {"os": ["ios"]}}
+    added |= {"costs": {"sms": 0.5}, "cost_budget": 10, "effect_modifiers": ["os"]}
     await amend(database)
-    await amend(database, **added, budget=9000, costs={"sms": 0.5}, effect_modifiers=["os"])
+    await amend(database, **added, budget=9000)
     assert not caplog.records
     await amend(database)
     assert "earlier version, 0" in caplog.text and "budget: stored 9000, given 5000" in caplog.text
-    assert Reader(database).experiment == experiment(
-        **added, costs={"sms": 0.5}, effect_modifiers=["os"]
-    )
+    assert Reader(database).experiment == experiment(**added)
     await amend(database)
     assert Reader(database).status().definition_version == 2
+
+
+async def test_an_earlier_fallback_that_is_paused_now_is_not_given(sqlite):
+    async with opened(sqlite, fallback="email") as old:
+        async with opened(sqlite, amend=True, instruments=MORE, fallback="sms") as new:
+            await new.pause()
+            assert (await old.assign(1)).instrument == "email"
+            await new.pause_instrument("email")
+        with pytest.raises(InputError, match="no eligible fallback"):
+            await old.assign(1)
 
 
 async def test_two_deploys_may_each_add_their_own(sqlite):

@@ -150,11 +150,40 @@ async def test_a_metric_that_was_added_uses_only_those_who_could_have_reported_i
         assert (await agent.estimate()).n == 1999
     assert result.n == 1500 == sum(row[3] for row in await viewed(database))
     assert result.interval[0] < 3 < result.interval[1] < 3.5 and not result.warnings
-    assert "raises 'revenue' by" in str(result) and "499 users from before" in result.notes[0]
+    assert (
+        "raises 'revenue' by" in str(result)
+        and "first 499 users could not report" in result.notes[0]
+    )
     reader = Reader(database)
     assert reader.estimate(metric="revenue").effect == result.effect
     exported = analyze(reader.samples(), "instrument", "treatment", "revenue")
     assert (exported.n, exported.effect) == (1500, pytest.approx(result.effect))
+
+
+async def test_users_whose_window_closed_before_a_new_metric_was_sent_are_left_out(database):
+    async with Agent(shop(), database, worker=False) as old:
+        await old.assign("first")
+        async with Agent(shop(revenue={"window": 1}), database, worker=False, amend=True) as new:
+            await old.assign_many(range(300))
+            await asyncio.sleep(1.1)
+            await enrol(new, range(300, 600))
+            await asyncio.sleep(1)
+            result = await new.estimate(metric="revenue")
+    assert result.n == 300 == sum(row[3] for row in await viewed(database))
+    assert result.effect == pytest.approx(3, abs=0.7)
+
+
+async def test_silence_without_a_window_misleads_nobody(sqlite):
+    fields = {"control": "none", "default_outcome": None}
+    metrics = {"left": {"guardrail": True}, "spend": {"default": 0}}
+    async with Agent(experiment(**fields, metrics=metrics), sqlite, worker=False) as agent:
+        await agent.record_many(
+            {"unit_id": n, "treatment": n % 2, "metrics": {"left": 1, "spend": n}}
+            for n, one in enumerate(await agent.assign_many(range(1000)))
+            if n % (3 if one.instrument == "email" else 50) == 0
+        )
+        assert "'email' does clear harm" in (await agent.status()).warnings[0]
+        assert "It has no window" in (await agent.estimate(metric="spend")).warnings[0]
 
 
 async def test_effect_modifiers_can_be_chosen_for_one_call(sqlite):

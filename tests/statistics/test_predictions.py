@@ -100,6 +100,21 @@ def test_a_baseline_that_the_model_misses_is_not_credited_to_the_treatment(estim
     assert result.effect_at({"x": 0}) == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.parametrize(
+    "estimator", ["logistic", "neural", Line()], ids=["logistic", "neural", "own"]
+)
+def test_eligibility_is_not_credited_to_the_treatment(estimator):
+    def only_app_users_get_the_push(users):
+        return np.where((users["arrival"] % 2 == 0)[:, None], [0.3, 0.2, 0.5], [0.6, 0.4, 0])
+
+    world = Threshold(0.1, 0.3, 0.9)
+    data = logged(world, only_app_users_get_the_push)
+    data["outcome"] += 2 * (data["arrival"] % 2 == 0)
+    result = analyze(data, *ROLES, (), probability_columns(world), estimator=estimator)
+    low, high = result.effect_interval_at({})
+    assert low < 1 < high < low + 0.5
+
+
 def test_logistic_predicts_from_its_own_first_stage():
     """In `civ` the nudges move nobody on average, which only slopes of their own can see."""
     world = worlds.civ(3)
