@@ -107,11 +107,13 @@ def harm(run: Runner) -> None:
         row([*name.split(":"), *map(plus_minus, ratios), effect, searched])
 
 
-def quality(run: Runner) -> None:
+def quality(run: Runner, runs: int) -> None:
     header("world", "estimator", "`predict`", "covered", "`effect_at`", "covered")
     for case in QUALITY:
         name = f"{case}:prediction"
-        result = run(predicted, name, "default" if name in HARM else "closed-form")
+        # The points of `unlike` lie close together and miss together, so it needs more runs.
+        own_runs = 10 * runs if case.startswith("unlike") else runs
+        result = run(predicted, name, "default" if name in HARM else "closed-form", runs=own_runs)
         cells = [
             f"{np.sqrt(np.square(result['errors']).mean()):.3f}",
             f"{result['covered'].mean():.0%}",
@@ -127,7 +129,7 @@ def main(arguments: Namespace, run: Runner) -> None:
     if run.chosen(["harm"]):
         harm(run)
     if run.chosen(["quality"]):
-        quality(run)
+        quality(run, arguments.runs)
 
 
 if __name__ == "__main__":

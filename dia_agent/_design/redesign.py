@@ -81,8 +81,7 @@ def _best(
 
     name = min(errors, key=errors.__getitem__)
     trial = _trial(problem)
-    # Under limits or with newcomers, the prices and trials of the policy in service are out of
-    # date.
+    # Under limits or with newcomers, the prices and trials in service are out of date.
     has_newcomers = serving.instruments < len(problem.active) or serving.trial is not None
     is_stale = problem.limits.bind or has_newcomers or trial is not None
     may_stay = not (problem.trusts_closed_form or is_stale)

@@ -40,8 +40,9 @@ from .._models.linear_algebra import (
 from .._models.nuisance import Features
 from .._models.samples import Array, Samples, spaced
 
-# A fit holds a few tables of rows times instruments and columns, and takes seconds at this size.
-_MOST_ENTRIES, _LEAST_ROWS = 5_000_000, 20_000
+# A fit holds a few tables of rows times instruments and columns, and takes up to half a minute at
+# this size.
+_MOST_ENTRIES, _LEAST_ROWS = 15_000_000, 20_000
 # Each control costs one row, so each kind of them costs 2% of the rows at most.
 _ROWS_A_CONTROL, _MOST_PERIODS, _MOST_FEATURES = 50, 40, 100
 # Refits with a new offset. One is exact for a linear model.
@@ -119,14 +120,13 @@ def _jackknifed(system: _System) -> _System:
 def _controls(samples: Samples, *, is_own: bool) -> Array:
     """(n, c). On a fixed design the user's own estimator gets none, and is exactly as written."""
     assert samples.probabilities is not None
-    count, some = len(samples), samples.probabilities(spaced(len(samples), 2000))
-    is_adaptive, most = bool((some != some[0]).any()), count // _ROWS_A_CONTROL
+    count, chances = len(samples), samples.probabilities(np.arange(len(samples)))
+    is_adaptive, most = bool((chances != chances[0]).any()), count // _ROWS_A_CONTROL
     columns = [np.zeros((count, 0))]
     if is_adaptive and samples.in_order:
         periods = np.clip(most, 1, _MOST_PERIODS)
         columns.append(np.eye(periods)[np.arange(count) * periods // count])
     if is_adaptive:  # They also show each user's eligibility, and strata that are no covariate.
-        chances = samples.probabilities(np.arange(count))
         main = np.linalg.eigh(np.cov(chances.T))[1][:, ::-1][:, : min(most, _MOST_PERIODS)]
         columns.append(chances @ main)
     if is_adaptive or not is_own:
