@@ -85,8 +85,9 @@ async def reoptimization(world: worlds.World, fields: dict[str, Any], url: str) 
         for start in range(0, 4000, 1000):
             await agent.reoptimize()
             await feed(agent, world, start, start + 1000)
+        await agent.reoptimize()  # The default estimator loads torch only now, for the last batch.
         times = []
-        for _ in range(3):
+        for _ in range(5):
             start = time.perf_counter()
             await agent.reoptimize()
             times.append(time.perf_counter() - start)

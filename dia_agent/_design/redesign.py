@@ -15,7 +15,7 @@ from .._models.policy import Policy
 from .._models.samples import Array, Samples, spaced
 from .._models.tally import Tally
 from .candidates import WARM_START, candidates, closed_form
-from .judge import Judge
+from .judge import MARGIN, Judge
 from .limits import Limits
 from .linearization import Linearization
 from .problem import Problem
@@ -24,8 +24,6 @@ from .schedule import LEAST_SAMPLES
 from .settled import settled_rows
 from .trial import trial_shares, users_for_a_trial
 
-# The closed form pays about this much for keeping near ties in play, which the checks need.
-_MARGIN = 0.02
 _NOT_FINITE = "the result was not finite"
 _NO_FIT = "; designed for 2sls, as the estimator's own fit was not finite"
 
@@ -121,7 +119,7 @@ def _displaces_closed_form(error: float, exploring: Policy, judge: Judge) -> boo
     """No judge sees what exploring is worth. So a rival must also beat the closed form without it,
     and while batches are to come, by more than the judge is in doubt."""
     least = min(map(judge.error, (exploring, closed_form(judge.problem, exploring=False))))
-    margin = max(_MARGIN, judge.problem.later * judge.doubt(exploring))
+    margin = max(MARGIN, judge.problem.later * judge.doubt(exploring))
     return error < least * math.exp(-margin)
 
 

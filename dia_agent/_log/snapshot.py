@@ -40,7 +40,8 @@ _NEEDED = (
 )
 
 
-@dataclass(frozen=True)
+# No repr: `asyncio.run` formats its result in passing, which took as long as a redesign.
+@dataclass(frozen=True, repr=False)
 class Snapshot:
     experiment: Experiment
     state: State

@@ -19,7 +19,7 @@ from ..._models.estimators.tensors import tensor
 from ..._models.information import at
 from ..._models.policy import Policy
 from ..._models.samples import Array
-from ..judge import Judge, Sandwich
+from ..judge import MARGIN, Judge, Sandwich
 from ..linearization import Linearization
 from ..problem import Problem
 from .gradients import errors_and_baselines
@@ -80,12 +80,12 @@ class Search:
         """The best policy on the way from `start`.
 
         Unless the steps are set, it ends when it stalls or, where the start is the known optimum,
-        as soon as it is not ahead of that.
+        as soon as it is not far enough ahead of that to be served.
         """
         problem = self._problem
         network = PolicyNetwork.near(start, problem, self._rng)
         optimizer = torch.optim.Adam(network.groups(_RATE), betas=(0.8, 0.95))
-        to_beat = self._judge.error(start) if problem.trusts_closed_form else np.inf
+        to_beat = self._judge.error(start) * (1 - MARGIN) if problem.trusts_closed_form else np.inf
         best, least, stalls = None, np.inf, 0
         for step in range(1, self._steps + 1):
             optimizer.zero_grad()
