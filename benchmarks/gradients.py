@@ -60,5 +60,6 @@ def sampler_draw(size: int, seed: int) -> dict[str, Any]:
         sample = importance_sample if name == "importance" else rejection_sample
         drawn = sample(0.5 / torch.where(z == 1, past, 1 - past), 200, int(size**0.75), rng)
         errors = proxy_error(refit(drawn.rows, drawn.weights).values, reference)
-        result[name] = float((errors * drawn.importance).mean())
+        # A small subsample may have no fit at all, and the search leaves such a one out too.
+        result[name] = float((errors * drawn.importance).nanmean())
     return result

@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from contextlib import closing
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -142,24 +143,31 @@ def main(arguments: Namespace, run: Runner) -> None:
             "case", "runs", "outcome", "metric", "pooled 2SLS", "role after 1", "after 2", "most"
         )
     for case in cases:
-        runs = arguments.runs if case == "large-lifts" else arguments.runs // 10
+        runs = arguments.runs // 2 if case == "small-lifts" else arguments.runs
         result = run(added, case, runs=max(runs, 2))
         coverages = [*result["covered"].mean(axis=0), result["pooled"].mean()]
         roles = [f"{share:.2f}" for share in np.median(result["roles"], axis=0)]
         most = f"{np.mean(result['roles'][:, 1] > 0.5):.0%}"
         row([case, len(result["pooled"]), *(f"{share:.1%}" for share in coverages), *roles, most])
     if run.chosen(["guardrails"]):
-        header("design", "metric", "false alarm", "an interval missed", "caught", "at", "its users")
-        for design, kind in GUARDRAILS:
-            result = run(
-                watched, design, kind, runs=max(arguments.runs // (5 if kind == "none" else 20), 2)
-            )
-            caught = result["caught_at"][~np.isnan(result["caught_at"])]
-            cells = [f"{result[name].mean():.1%}" for name in ("false_alarm", "missed")]
-            if len(caught):
-                cells += [f"{len(caught) / len(result['users']):.0%}", f"{np.median(caught):.0f}"]
-                cells.append(f"{np.median(result['users']):.0f}")
-            row([design, kind, *[*cells, "", "", ""][:5]])
+        alarms(run, arguments.runs)
+
+
+def alarms(run: Runner, runs: int) -> None:
+    header("design", "metric", "runs", "false alarm", "an interval missed", "caught", "its users")
+    harmful = []
+    for design, kind in GUARDRAILS:
+        result = run(watched, design, kind, runs=max(runs // (5 if kind == "none" else 20), 2))
+        cells = [f"{result[name].mean():.1%}" for name in ("false_alarm", "missed")]
+        if result["users"].any():
+            harmful.append([result["users"], ~np.isnan(result["caught_at"])])
+            cells += [f"{harmful[-1][1].mean():.0%}", f"{np.median(result['users']):.0f}"]
+        row([design, kind, len(result["users"]), *[*cells, "", ""][:4]])
+    users, caught = np.concatenate(harmful, axis=1)
+    header("the harmful nudge's users", "caught")
+    for low, high in pairwise([0, 900, 1_500, GUARDED_USERS]):
+        some = caught[(low <= users) & (users < high)]
+        row([f"{low:,} to {high:,}", f"{some.sum():.0f} of {len(some)}"])
 
 
 GUARDRAILS = [

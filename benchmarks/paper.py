@@ -22,7 +22,7 @@ ROLES = "instrument", "treatment", "outcome"
 SAMPLES = (1000, 2000, 3000, 5000)
 # Each world's estimator, its numbers of instruments, and its share of the runs.
 DOMAINS = {
-    "iv": ("2sls", (5, 10, 20, 40, 100), 1),
+    "iv": ("2sls", (5, 10, 20, 40, 100), 2),
     "civ": ("logistic", (5, 20, 40), 2 / 3),
     "tripadvisor": ("neural", (5, 20), 2 / 3),
 }
