@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 demo: .venv/demo-installed
 	$(BIN)/dia demo
 
-test: .venv/dev-installed
+test: .venv/dev-installed .venv/node-installed
 	$(PYTEST)
 
 quick: .venv/dev-installed
@@ -32,3 +32,10 @@ $(BIN)/python:
 	@echo "Installing into .venv; the first time takes a few minutes."
 	$(INSTALL) '.[dev]'
 	@touch $@ .venv/demo-installed
+
+# Without npm, the test of the Node.js example is skipped.
+.venv/node-installed: examples/node/package.json | $(BIN)/python
+	@if command -v npm >/dev/null; then \
+		mkdir -p .venv/node && cp $< .venv/node/ && \
+		npm install --silent --no-audit --no-fund --no-package-lock --prefix .venv/node && touch $@; \
+	fi

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 from openfeature.evaluation_context import EvaluationContext
+from openfeature.event import ProviderEventDetails
 from openfeature.exception import (
+    ErrorCode,
     FlagNotFoundError,
     GeneralError,
     InvalidContextError,
+    OpenFeatureError,
+    ProviderFatalError,
     TargetingKeyMissingError,
     TypeMismatchError,
 )
@@ -19,9 +24,11 @@ from openfeature.flag_evaluation import FlagResolutionDetails, Reason
 from openfeature.provider import AbstractProvider, Metadata
 from openfeature.track import TrackingEventDetails
 
-from dia_agent import DiaError, InputError, SyncAgent
+from dia_agent import DiaError, InputError, LogUnavailableError, SyncAgent
+from dia_agent._link import UNAVAILABLE, Link, linked
 
 __all__ = ["DiaProvider"]
+_logger = logging.getLogger("dia_agent.openfeature")
 
 
 class DiaProvider(AbstractProvider):
@@ -49,11 +56,32 @@ class DiaProvider(AbstractProvider):
             raise InputError(f"both events are named {outcome_event!r}: give each its own name")
         self._agent = agent
         self._fields = {treatment_event: "treatment", outcome_event: "outcome"}
+        self._is_open = self._is_down = False
+        self._failure: DiaError | None = None
 
     def get_metadata(self) -> Metadata:
         return Metadata(name="dia-agent")
 
+    def attach(self, on_emit: Callable[..., None]) -> None:
+        """Opens the log here, since `set_provider` runs `initialize` in a thread of its own.
+
+        While that ran, users would get the default, and a fork would leave them with it for good.
+        """
+        super().attach(on_emit)
+        self._open()
+
+    def initialize(self, evaluation_context: EvaluationContext) -> None:
+        """An outage is an error that passes. A contradicting definition or a bad URL is fatal."""
+        if not (self._is_open or self._failure):
+            self._open()
+        failure, self._failure = self._failure, None
+        if isinstance(failure, LogUnavailableError):
+            raise GeneralError(str(failure)) from failure
+        if failure is not None:
+            raise ProviderFatalError(str(failure)) from failure
+
     def shutdown(self) -> None:
+        self._is_open = False
         self._agent.close()
 
     def resolve_string_details(
@@ -68,10 +96,11 @@ class DiaProvider(AbstractProvider):
             given = self._agent.assign(
                 evaluation_context.targeting_key, covariates, eligible=attributes.get("eligible")
             )
-        except InputError as error:
-            raise InvalidContextError(str(error)) from error
         except DiaError as error:
-            raise GeneralError(str(error)) from error
+            raise self._translated(error) from error
+        if given.why_not_enrolled == UNAVAILABLE:
+            raise self._translated(LogUnavailableError(UNAVAILABLE))
+        self._note(None)
         metadata: dict[str, float] = {"probability": given.probability}
         if given.policy_version is not None:
             metadata["policy_version"] = given.policy_version
@@ -94,20 +123,51 @@ class DiaProvider(AbstractProvider):
         evaluation_context: EvaluationContext | None = None,
         tracking_event_details: TrackingEventDetails | None = None,
     ) -> None:
+        """Never raises. A bad event is logged, and kept among the rejects."""
         if tracking_event_name not in (*self._fields, *self._agent.experiment.metrics):
             return
-        if not (evaluation_context and evaluation_context.targeting_key):
-            raise InputError(
-                f"tracking {tracking_event_name!r} needs a user: set the targeting key"
+        try:
+            details = tracking_event_details or TrackingEventDetails()
+            fields = {name: details.attributes.get(name) for name in ("event_id", "at")}
+            fields["unit_id"] = evaluation_context.targeting_key if evaluation_context else None
+            value = 1 if details.value is None else details.value
+            if tracking_event_name in self._fields:
+                fields[self._fields[tracking_event_name]] = value
+            else:
+                fields["metrics"] = {tracking_event_name: value}
+            (receipt,) = linked(self._agent, lambda link: link.record([link.event(fields)]))
+        except Exception as error:
+            _logger.error("The event %r was not stored: %s", tracking_event_name, error)
+            return
+        if receipt.status == "refused":
+            hint = "" if fields["unit_id"] else "; the unit_id is the context's targeting key"
+            _logger.error(
+                "The event %r was refused: %s%s", tracking_event_name, receipt.reason, hint
             )
-        details = tracking_event_details or TrackingEventDetails()
-        fields: dict[str, Any] = {name: details.attributes.get(name) for name in ("event_id", "at")}
-        value = 1 if details.value is None else details.value
-        if tracking_event_name in self._fields:
-            fields[self._fields[tracking_event_name]] = value
+
+    def _open(self) -> None:
+        try:
+            linked(self._agent, Link.follow)
+        except DiaError as error:
+            self._is_open, self._is_down, self._failure = False, True, error
         else:
-            fields["metrics"] = {tracking_event_name: value}
-        self._agent.record(evaluation_context.targeting_key, **fields)
+            self._is_open, self._is_down, self._failure = True, False, None
+
+    def _translated(self, error: DiaError) -> OpenFeatureError:
+        if isinstance(error, LogUnavailableError):
+            self._note(str(error))
+        # Only what is wrong with a request has a code of its own.
+        is_the_contexts = isinstance(error, InputError) and error.code != "bad_input"
+        return (InvalidContextError if is_the_contexts else GeneralError)(str(error))
+
+    def _note(self, outage: str | None) -> None:
+        """Tell the application's handlers when an outage begins, and when it ends."""
+        was_down, self._is_down = self._is_down, outage is not None
+        if outage and not was_down:
+            details = ProviderEventDetails(message=outage, error_code=ErrorCode.GENERAL)
+            self.emit_provider_error(details)
+        elif was_down and not outage:
+            self.emit_provider_ready(ProviderEventDetails())
 
     def _check_key(self, flag_key: str) -> None:
         if flag_key != (name := self._agent.experiment.name):

@@ -19,13 +19,13 @@ from ._inference.estimate import Estimate
 from ._log import operations, policies
 from ._log.assignments import not_enrolled
 from ._log.database import Database
-from ._log.engines import parse_url
 from ._log.log import Log
 from ._log.snapshot import snapshot
 from ._log.status import read_status, with_precision
-from ._log.writer import Writer, in_commits
-from ._records import Assignment, PolicyRecord, Receipt, Status
-from ._requests import REQUEST_FIELDS, Request
+from ._log.urls import SqliteFile, parse_url
+from ._log.writer import Answer, Writer, in_commits
+from ._records import UNAVAILABLE, Assignment, PolicyRecord, Receipt, Status
+from ._requests import REQUEST_FIELDS, Request, Validator
 from ._values import check_positive
 from ._worker import jobs
 from ._worker.process import WorkerProcess
@@ -49,6 +49,13 @@ class Parts:
     scheduler: Scheduler
     loop: asyncio.AbstractEventLoop
     pid: int
+
+
+@dataclass
+class _Amendment:
+    """Shared by an agent's copies: to open again must not undo what others have amended since."""
+
+    is_due: bool
 
 
 class Agent:
@@ -91,15 +98,11 @@ class Agent:
             raise InputError(f'synchronous is {shown(synchronous)}: give "full" or "normal"')
         # Its lists could be changed behind our back, so keep a copy.
         self._experiment = Experiment.model_validate(dict(experiment))
-        self._database = partial(
-            Database,
-            parse_url(database),
-            timeout=check_positive(timeout, "timeout"),
-            synchronous=synchronous,
-        )
+        self._place, self._timeout = parse_url(database), check_positive(timeout, "timeout")
+        self._synchronous, self._is_sqlite = synchronous, isinstance(self._place, SqliteFile)
         self._worker_timeout = check_positive(worker_timeout, "worker_timeout")
         self._worker = worker
-        self._amend = amend
+        self._amendment = _Amendment(is_due=amend)
         self._falls_back = on_unavailable == "fallback"
         self._parts: Parts | None = None
 
@@ -111,7 +114,8 @@ class Agent:
     async def __aenter__(self) -> Self:
         if self._parts:
             raise DiaError("the agent is open already: enter it once, and share it")
-        log = Log(self._database(), self._experiment, amend=self._amend)
+        database = Database(self._place.url, timeout=self._timeout, synchronous=self._synchronous)
+        log = Log(database, self._experiment, amend=self._amendment.is_due)
         try:
             await log.state()  # Migrates the log, and checks the definition.
         except BaseException as error:
@@ -119,6 +123,7 @@ class Agent:
                 await log.database.close()
                 raise
             _logger.warning("Starting without the log: %s", error)
+        self._amendment.is_due &= log.opened is None
         process = WorkerProcess(self._worker_timeout)
         scheduler = Scheduler(log, process, automatic=self._worker)
         loop = asyncio.get_running_loop()
@@ -135,8 +140,7 @@ class Agent:
     async def __aexit__(self, *_: object) -> None:
         parts, self._parts = self._parts, None
         if parts:
-            # To open again, as after a fork, must not undo what others have amended since.
-            self._amend = self._amend and parts.log.opened is None
+            self._amendment.is_due &= parts.log.opened is None
             await asyncio.shield(_close(parts))
 
     async def assign(
@@ -149,11 +153,8 @@ class Agent:
         """The user's instrument, once it is committed. A user keeps the first one for good."""
         parts = self._open()
         request = parts.log.validator.request(unit_id, covariates, eligible)
-        try:
-            (answer,) = await parts.writer.assign((request,))
-        except LogUnavailableError as error:
-            (answer,) = self._fallbacks([request], error)
-        return _or_raise(answer)
+        (answer,) = await parts.writer.assign((request,))
+        return answer if isinstance(answer, Assignment) else self._instead(answer, request)
 
     async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
         """`assign` for ids, dicts of its arguments or a frame's rows. One bad one refuses all."""
@@ -167,15 +168,23 @@ class Agent:
                 else validator.request(user)
             )
 
-        async def store(requests: Sequence[Request]) -> list[Assignment | InputError]:
-            try:
-                return await parts.writer.assign(requests)
-            except LogUnavailableError as error:
-                return self._fallbacks(requests, error)
+        outage: LogUnavailableError | None = None
+
+        async def store(requests: Sequence[Request]) -> list[Answer]:
+            nonlocal outage
+            answers = await parts.writer.assign(requests, outage)
+            errors = (one for one in answers if isinstance(one, LogUnavailableError))
+            if outage is None and (outage := next(errors, None)):
+                self._note_outage(outage)
+            return answers
 
         users = as_entries(users, REQUEST_FIELDS, "covariates", parts.log.experiment.covariates)
-        answers = await in_commits(store, _checked(users, request))
-        return [_or_raise(answer) for answer in answers]
+        requests = _checked(users, request)
+        answers = zip(await in_commits(store, requests), requests, strict=True)
+        return [
+            answer if isinstance(answer, Assignment) else self._instead(answer, asked, quiet=True)
+            for answer, asked in answers
+        ]
 
     async def record(
         self,
@@ -282,20 +291,34 @@ class Agent:
             )
         return parts
 
-    def _fallbacks(
-        self, requests: Sequence[Request], error: LogUnavailableError
-    ) -> list[Assignment | InputError]:
+    def _unanswered(
+        self,
+        error: LogUnavailableError,
+        /,
+        unit_id: object,
+        covariates: object = None,
+        *,
+        eligible: object = None,
+    ) -> Assignment:
+        """What `assign` gives in an outage. It needs no event loop."""
+        validator = Validator(self._experiment, self._experiment)
+        return self._instead(error, validator.request(unit_id, covariates, eligible))
+
+    def _instead(self, error: DiaError, request: Request, *, quiet: bool = False) -> Assignment:
+        """The fallback, if the error is an outage and the agent is to give one."""
+        if not isinstance(error, LogUnavailableError):
+            raise error
+        if not quiet:
+            self._note_outage(error)
+        answer = not_enrolled(self._experiment, request, self._experiment.fallback, UNAVAILABLE)
+        if isinstance(answer, InputError):
+            raise answer
+        return answer
+
+    def _note_outage(self, error: LogUnavailableError) -> None:
         if not self._falls_back:
             raise error
         _logger.warning("Giving the fallback instrument: %s", error)
-        experiment, why = self._experiment, "the log is unavailable"
-        return [not_enrolled(experiment, one, experiment.fallback, why) for one in requests]
-
-
-def _or_raise(answer: Assignment | InputError) -> Assignment:
-    if isinstance(answer, InputError):
-        raise answer
-    return answer
 
 
 async def _close(parts: Parts) -> None:

@@ -28,6 +28,8 @@ class Health:
     is_sound: bool = True
     """False if so many did not count that the result must not be acted on."""
     warnings: tuple[str, ...] = ()
+    ignored_fields: dict[str, int] = field(default_factory=dict)
+    """How often each further field came with an event, or with the request for a new user."""
 
     @classmethod
     def of(
@@ -61,7 +63,11 @@ class Health:
     @property
     def notes(self) -> tuple[str, ...]:
         """Silent users are the purpose of a window, so alone they are no cause for a warning."""
-        return (_defaulted(self.defaulted),) if self.defaulted and not self.warnings else ()
+        notes = [_defaulted(self.defaulted)] if self.defaulted and not self.warnings else []
+        if self.ignored_fields:
+            counts = (f"{name} ({count:,})" for name, count in self.ignored_fields.items())
+            notes.append(f"Fields that were ignored: {', '.join(counts)}.")
+        return tuple(notes)
 
 
 def _warning(

@@ -1,4 +1,4 @@
-"""The one seam for adapters: what a bridge to a message broker needs beyond the public API.
+"""The one seam for adapters: what a bridge or a flag provider needs beyond the public API.
 
 It is not public, and may change with any release. Unlike `Agent`, a `Link` keeps bad input as
 rejects instead of raising, never answers with the fallback during an outage, and can follow the
@@ -9,23 +9,35 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 from . import _limits
 from ._agent import Agent
-from ._errors import InputError, masked, shown
-from ._log import assignments, leases, policies
+from ._errors import InputError, LogUnavailableError, masked, shown
+from ._log import assignments, leases, policies, replays
+from ._log.batches import ITEMS_A_COMMIT
 from ._log.drivers import Transaction
 from ._log.state import EVENT_COUNTERS, State
 from ._log.windows import progress
-from ._log.writer import ITEMS_A_COMMIT
-from ._records import Assignment, PolicyRecord, Receipt
+from ._records import UNAVAILABLE, Assignment, PolicyRecord, Receipt
 from ._requests import Event, Reject, Request
+from ._sync import SyncAgent
 from ._values import clean_id
 from ._worker.questions import Guardrails
 
-__all__ = ["Event", "Link", "Overview", "Reject", "Request", "masked", "shown"]
+__all__ = [
+    "UNAVAILABLE",
+    "Event",
+    "Link",
+    "Overview",
+    "Reject",
+    "Request",
+    "linked",
+    "masked",
+    "shown",
+]
+T = TypeVar("T")
 
 
 class Overview(NamedTuple):
@@ -83,7 +95,7 @@ class Link:
         if isinstance(content, bytes):
             text = content.decode(errors="backslashreplace")
         else:
-            text = json.dumps(content, ensure_ascii=False)
+            text = json.dumps(content, ensure_ascii=False, default=shown, skipkeys=True)
         return Reject(
             unit_id=_id(content, "unit_id"),
             event_id=_id(content, "event_id"),
@@ -96,6 +108,8 @@ class Link:
         """A `Reject` is not stored until it is passed to `record`."""
         answers: list[Assignment | Reject] = []
         for request, answer in zip(requests, await self._writer.assign(requests), strict=True):
+            if isinstance(answer, LogUnavailableError):
+                raise answer
             fields = {"unit_id": request.unit_id, "covariates": request.covariates}
             answers.append(
                 self.reject(fields, answer) if isinstance(answer, InputError) else answer
@@ -104,6 +118,22 @@ class Link:
 
     async def record(self, events: Sequence[Event | Reject]) -> list[Receipt]:
         return await self._writer.record(events)
+
+    async def unseen(self, entries: Sequence[Event | Reject]) -> list[Event | Reject]:
+        """Those of which the log holds no copy, either as an event or as a reject."""
+        return await self._log.read(lambda tx, state: replays.unseen(tx, state, entries))
+
+    async def mark(self, name: str) -> bool:
+        """Leave a mark in the log. True if it was there already."""
+        if await self._log.read(lambda tx, state: leases.progress(tx, state, name)):
+            return True
+
+        async def write(tx: Transaction, state: State) -> None:
+            await leases.acquire(tx, state, name, holder="")
+            await leases.renew(tx, state, name, holder="", progress=1)
+
+        await self._log.write(write)
+        return False
 
     async def fingerprint(self, text: str) -> str:
         """A digest of the text that is the same in every process of this log, and in no other."""
@@ -154,6 +184,15 @@ class Link:
 
     async def advance(self, cursor: str, holder: str, arrival: int) -> None:
         await self._log.write(lambda tx, state: leases.renew(tx, state, cursor, holder, arrival))
+
+
+def linked(agent: SyncAgent, work: Callable[[Link], Awaitable[T]]) -> T:
+    """The result of work that is done in a blocking agent's own event loop."""
+
+    async def call(inner: Agent) -> T:
+        return await work(Link(inner))
+
+    return agent._call(call)
 
 
 def _id(fields: object, name: str) -> str | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import os
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +20,7 @@ from ._log.snapshot import Snapshot, snapshot
 from ._log.status import read_status, with_precision
 from ._records import Status
 from ._report import Report
+from ._threads import run_aside, under_gevent
 from ._values import check_level
 from ._worker.questions import EffectOn, Guardrails
 
@@ -153,10 +153,9 @@ class Reader:
             async with Log.read_only(self._database, self._wanted) as log:
                 return await work(log)
 
-        if not _in_event_loop():
-            return asyncio.run(opened())
-        with ThreadPoolExecutor(1) as thread:  # As in a notebook, whose own loop is running.
-            return thread.submit(asyncio.run, opened()).result()
+        if _in_event_loop() or under_gevent():  # As in a notebook, whose own loop is running.
+            return run_aside(opened).result()
+        return asyncio.run(opened())
 
 
 def _all_metrics(experiment: Experiment) -> Iterable[str]:

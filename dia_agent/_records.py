@@ -11,6 +11,7 @@ from ._display import Result, Rows, html_paragraphs, html_table, number, text_ta
 from ._health import Health
 
 ReceiptStatus = Literal["stored", "held", "duplicate", "conflict", "late", "refused"]
+UNAVAILABLE = "the log is unavailable"
 # Instruments listed in a status: about a screen of them.
 _LISTED = 12
 
@@ -27,6 +28,8 @@ class Assignment:
     """None for a user who is not enrolled."""
     enrolled: bool = True
     """False when the fallback instrument was given: the user is not in the log."""
+    why_not_enrolled: str | None = field(default=None, compare=False)
+    """In words, such as "the experiment is paused" or "the log is unavailable"."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from ._errors import InputError, shown
 from ._experiment import EVENT_FIELDS, Experiment
-from ._values import Values, clean_covariates, clean_id, clean_number, clean_time
+from ._fields import split_fields
+from ._values import Values, clean_covariates, clean_id, clean_measurement, clean_time
 
 T = TypeVar("T")
 REQUEST_FIELDS = ("unit_id", "covariates", "eligible")
@@ -18,6 +19,8 @@ class Request(NamedTuple):
     covariates: Values
     ineligible: int
     """Bit z is set if the user cannot get instrument z of the process's own definition."""
+    ignored: tuple[str, ...] = ()
+    """The names of its further fields."""
 
 
 class Event(NamedTuple):
@@ -27,6 +30,7 @@ class Event(NamedTuple):
     outcome: float | None
     at: float | None
     metrics: dict[str, float] | None = None
+    ignored: tuple[str, ...] = ()
 
 
 class Reject(NamedTuple):
@@ -46,6 +50,11 @@ class Validator:
         self._experiment = in_force
         self._bits = {name: 1 << z for z, name in enumerate(in_force.instruments)}
         self._own_bits = {name: 1 << z for z, name in enumerate(own.instruments)}
+        self._not_in_events = dict.fromkeys(in_force.metrics, 'put it inside "metrics"')
+        self._not_in_requests = {
+            **dict.fromkeys(("treatment", "outcome", "metrics"), "send it as an event"),
+            **dict.fromkeys(in_force.covariates, 'put it inside "covariates"'),
+        }
 
     def bit(self, instrument: object) -> int:
         """In the log's order."""
@@ -94,8 +103,10 @@ class Validator:
             None if event_id is None else _coded("bad_event_id", clean_id, event_id, "event_id"),
             None
             if treatment is None
-            else _coded("bad_treatment", clean_number, treatment, "treatment"),
-            None if outcome is None else _coded("bad_outcome", clean_number, outcome, "outcome"),
+            else _coded("bad_treatment", clean_measurement, treatment, "treatment"),
+            None
+            if outcome is None
+            else _coded("bad_outcome", clean_measurement, outcome, "outcome"),
             None if at is None else _coded("bad_time", clean_time, at, "at"),
             None if metrics is None else _coded("bad_metric", _metrics, metrics, experiment),
         )
@@ -121,10 +132,14 @@ class Validator:
         return event
 
     def request_from(self, fields: object) -> Request:
-        return self.request(**_fields(fields, REQUEST_FIELDS))
+        own, ignored = split_fields(fields, REQUEST_FIELDS, self._not_in_requests)
+        request = self.request(**own)
+        return request._replace(ignored=ignored) if ignored else request
 
     def event_from(self, fields: object) -> Event:
-        return self.event(**_fields(fields, EVENT_FIELDS))
+        own, ignored = split_fields(fields, EVENT_FIELDS, self._not_in_events)
+        event = self.event(**own)
+        return event._replace(ignored=ignored) if ignored else event
 
 
 def _metrics(values: object, experiment: Experiment) -> dict[str, float] | None:
@@ -135,7 +150,7 @@ def _metrics(values: object, experiment: Experiment) -> dict[str, float] | None:
     for name, value in values.items():
         check_metric(name, experiment)
         if value is not None:
-            clean[name] = clean_number(value, f"metric {name!r}")
+            clean[name] = clean_measurement(value, f"metric {name!r}")
     return clean or None
 
 
@@ -153,16 +168,3 @@ def _coded(code: str, clean: Callable[[object, Any], T], value: object, context:
     except InputError as error:
         error.code = code
         raise
-
-
-def _fields(fields: object, known: tuple[str, ...]) -> Mapping[str, Any]:
-    if not isinstance(fields, dict | Mapping) or "unit_id" not in fields:
-        raise InputError(
-            f'{shown(fields)} is not an object with a "unit_id": give one', "not_an_object"
-        )
-    for name in fields:
-        if name not in known:
-            raise InputError(
-                f"the field {shown(name)} is unknown: use only {', '.join(known)}", "unknown_field"
-            )
-    return fields

@@ -1,76 +1,74 @@
-"""The synchronous twin: the async agent on an event loop in a thread of its own."""
+"""The synchronous twin of the agent, and what it does around a fork and at exit."""
 
 from __future__ import annotations
 
 import asyncio
 import atexit
 import functools
+import math
 import os
-import threading
+import time
 import weakref
 from collections.abc import Callable, Coroutine
-from concurrent.futures import Future, wait
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
 
 from ._agent import Agent
+from ._errors import DiaError, LogUnavailableError
 from ._experiment import Experiment
+from ._session import Call, Session, forks_unannounced
+from ._threads import original
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# Seconds past the timeout, after which a caller stops waiting for the agent's own thread to say so.
+_GRACE = 0.5
 _AGENTS: weakref.WeakSet[SyncAgent] = weakref.WeakSet()
+
+
+class _StalledError(Exception):
+    """The agent's thread, or a fork in another, has held up a call for all of its time."""
 
 
 def _blocking(
     method: Callable[Concatenate[Agent, P], Coroutine[Any, Any, T]],
+    if_stalled: Callable[..., T] | None = None,
 ) -> Callable[Concatenate[SyncAgent, P], T]:
+    """`if_stalled` takes the agent, an error and the arguments. It is for calls of one commit."""
+
     @functools.wraps(method)
     def call(self: SyncAgent, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._submit(lambda agent: method(agent, *args, **kwargs)).result()
+        try:
+            return self._call(lambda agent: method(agent, *args, **kwargs), bool(if_stalled))
+        except _StalledError:
+            assert if_stalled is not None
+        error = LogUnavailableError(
+            f"the agent's thread gave no answer in {self._agent._timeout:g} s: look for a fork "
+            "that waits for a long call, or for a logging handler that blocks"
+        )
+        return if_stalled(self._agent, error, *args, **kwargs)
 
     return call
 
 
-class _Session:
-    """One opening of an agent, which lasts until `end`."""
-
-    def __init__(self, agent: Agent) -> None:
-        self.agent = agent
-        self.calls: set[Future[Any]] = set()
-        self.opened: Future[asyncio.AbstractEventLoop] = Future()
-        self._ending: Future[None] = Future()
-        self._thread = threading.Thread(target=self._run, name="dia-agent", daemon=True)
-        self._thread.start()
-
-    def end(self) -> None:
-        wait(self.calls.copy())
-        self._ending.set_result(None)
-        self._thread.join()
-
-    def _run(self) -> None:
-        async def serve() -> None:
-            async with self.agent:
-                self.opened.set_result(asyncio.get_running_loop())
-                await asyncio.wrap_future(self._ending)
-
-        try:
-            asyncio.run(serve())
-        except Exception as error:
-            if self.opened.done():
-                raise
-            self.opened.set_exception(error)
+def _raise(_agent: Agent, error: LogUnavailableError, /, *_: object, **__: object) -> NoReturn:
+    raise error
 
 
 class SyncAgent:
-    """`Agent` with blocking methods, safe to share between threads. It takes the same arguments.
+    """`Agent` with blocking methods, for any threads or greenlets. It takes the same arguments.
 
     It opens on first use, so it can be made at import time. Before a fork it closes, since neither
     threads nor connections survive one, and each process then opens its own.
     """
 
+    _session: Session | None
+    """The one that takes calls."""
+    _sessions: list[Session]
+    """That one, and any that are still closing."""
+
     def __init__(self, experiment: Experiment, database: str, **options: Any) -> None:
         self._agent = Agent(experiment, database, **options)
-        self._lock = threading.Lock()
-        self._session: _Session | None = None
+        self._start_afresh()
         _AGENTS.add(self)
 
     @property
@@ -78,7 +76,7 @@ class SyncAgent:
         return self._agent.experiment
 
     def __enter__(self) -> Self:
-        self._submit(lambda _: asyncio.sleep(0)).result()
+        self._call(lambda _: asyncio.sleep(0))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -86,12 +84,15 @@ class SyncAgent:
 
     def close(self) -> None:
         """Finish the calls in progress and release everything. A later call opens it again."""
-        with self._lock:
-            self._end()
+        if self._pid == os.getpid():
+            with self._lock:
+                sessions = self._detach()
+            for session in sessions:
+                session.end()
 
-    assign = _blocking(Agent.assign)
+    assign = _blocking(Agent.assign, Agent._unanswered)
     assign_many = _blocking(Agent.assign_many)
-    record = _blocking(Agent.record)
+    record = _blocking(Agent.record, _raise)
     record_many = _blocking(Agent.record_many)
     reoptimize = _blocking(Agent.reoptimize)
     estimate = _blocking(Agent.estimate)
@@ -104,45 +105,90 @@ class SyncAgent:
     rollback = _blocking(Agent.rollback)
     erase = _blocking(Agent.erase)
 
-    def _submit(self, call: Callable[[Agent], Coroutine[Any, Any, T]]) -> Future[T]:
-        while True:
-            with self._lock:
-                session = self._session
-                if session is None or (session.opened.done() and session.opened.exception()):
-                    session = self._session = _Session(self._agent)
-                    _OPEN.add(self)
-            # Outside the lock, so that threads share one bounded wait instead of queueing for it.
-            loop = session.opened.result()
-            with self._lock:
-                if session is self._session:
-                    future = asyncio.run_coroutine_threadsafe(call(session.agent), loop)
-                    session.calls.add(future)
-                    future.add_done_callback(session.calls.discard)
-                    return future
+    def _call(self, call: Call[T], bounded: bool = False) -> T:
+        if self._pid != os.getpid():
+            self._after_unannounced_fork()
+        try:
+            return self._answer(call, self._agent._timeout + _GRACE if bounded else math.inf)
+        finally:
+            if forks_unannounced():
+                self.close()
 
-    def _end(self) -> None:
-        session, self._session = self._session, None
+    def _answer(self, call: Call[T], seconds: float) -> T:
+        called_at, has_waited = time.monotonic(), False
+        while True:
+            # Never held across a wait, but for a fork. So a real lock is safe among greenlets.
+            if not self._lock.acquire(timeout=seconds if seconds < math.inf else -1):
+                raise _StalledError
+            try:
+                session = self._session
+                if session and session.opened.done and not session.opened.error:
+                    reply = session.submit(call, called_at if has_waited else None)
+                    break
+                if session is None or session.opened.error:
+                    session = self._session = self._new_session()
+            finally:
+                self._lock.release()
+            has_waited = True
+            session.opened.result()
+        if not reply.wait(seconds):
+            session.cancel(reply)
+            raise _StalledError
+        return reply.result()
+
+    def _new_session(self) -> Session:
+        self._sessions = [
+            *(one for one in self._sessions if not one.has_ended),
+            Session(self._agent),
+        ]
+        _OPEN.add(self)
+        return self._sessions[-1]
+
+    def _detach(self) -> list[Session]:
+        """The sessions that have yet to end. Under the lock."""
+        self._session = None
         _OPEN.discard(self)
-        if session:
-            session.end()
+        return self._sessions
+
+    def _start_afresh(self) -> None:
+        self._lock = original("_thread", "RLock")()
+        self._session, self._sessions = None, []
+        self._pid = os.getpid()
+
+    def _after_unannounced_fork(self) -> None:
+        inherited = [one for one in self._sessions if not one.has_ended]
+        if inherited and self._agent._is_sqlite:
+            raise DiaError(
+                "this process was forked without Python's hooks while the agent had the SQLite "
+                "file open, so writing could corrupt it: call close() before the fork"
+            )
+        _INHERITED.extend(inherited)
+        self._start_afresh()
 
 
 _OPEN: set[SyncAgent] = set()
 """Keeps open agents alive until they are closed."""
-_FORKING = threading.local()
+_INHERITED: list[Session] = []
+"""A parent's sessions. To collect them would close connections that the parent still uses."""
+_FORKING: dict[int, list[SyncAgent]] = {}
+"""By the forking thread, which has the same id in the child."""
 
 
 def _before_fork() -> None:
-    _FORKING.agents = sorted(_AGENTS, key=id)
-    for agent in _FORKING.agents:
+    agents = sorted((one for one in _AGENTS if one._pid == os.getpid()), key=id)
+    _FORKING[original("_thread", "get_ident")()] = agents
+    for agent in agents:
         agent._lock.acquire()
-        agent._end()
+        for session in agent._detach():
+            session.end(yielding=False)
 
 
-def _after_fork() -> None:
-    for agent in _FORKING.agents:
-        agent._lock.release()
-    del _FORKING.agents
+def _after_fork(*, in_child: bool) -> None:
+    for agent in _FORKING.pop(original("_thread", "get_ident")(), ()):
+        if in_child:
+            agent._start_afresh()
+        else:
+            agent._lock.release()
 
 
 @atexit.register
@@ -153,5 +199,7 @@ def _close_all() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork
+        before=_before_fork,
+        after_in_parent=functools.partial(_after_fork, in_child=False),
+        after_in_child=functools.partial(_after_fork, in_child=True),
     )

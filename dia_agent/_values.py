@@ -20,6 +20,14 @@ Values = dict[str, float | str]
 
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _YEAR_3000 = 32_503_680_000
+# No grouping and no decimal comma: "1,234" has two readings.
+_NUMERAL = re.compile(r"\s*[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?\s*", re.ASCII)
+_TRUTHS = {"true": 1.0, "false": 0.0}
+# From 2001 to 2286 a time has ten digits in seconds, so its digits tell a finer unit.
+_TEN_DIGITS = 1e9
+_PARTS_OF_A_SECOND = (1e3, 1e6, 1e9)
+# Fewer digits than these are a date such as 20260131.
+_EPOCH_TEXT = re.compile(r"\s*\d{9,}(\.\d*)?\s*", re.ASCII)
 
 
 def clean_text(value: object, what: str, longest: int) -> str:
@@ -61,6 +69,18 @@ def clean_number(value: object, what: str) -> float:
     return number
 
 
+def clean_measurement(value: object, what: str) -> float:
+    """A number, also as text that has only one reading."""
+    if not isinstance(value, str):
+        return clean_number(value, what)
+    number = float(value) if _NUMERAL.fullmatch(value) else _TRUTHS.get(value.strip().lower())
+    if number is None:
+        raise InputError(
+            f"{what} is {shown(value)}: give a number, with a point for decimals and no unit"
+        )
+    return clean_number(number, what)
+
+
 def check_positive(value: object, what: str) -> float:
     number = clean_number(value, what)
     if number < 1 / _limits.MAGNITUDE:
@@ -76,14 +96,14 @@ def check_level(level: object) -> float:
 
 
 def clean_time(value: object, what: str) -> float:
-    """Seconds since 1970, from those, a datetime or ISO 8601 text. No zone means UTC."""
-    rule = "give ISO 8601 text such as 2026-01-31T12:00:00Z, or seconds (not ms) since 1970"
+    """Seconds since 1970, from those or a finer unit, a datetime or ISO 8601. No zone is UTC."""
+    rule = "give ISO 8601 text such as 2026-01-31T12:00:00Z, or seconds or ms since 1970"
     moment = value
     if isinstance(value, np.datetime64):
         moment = float((value - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
     if isinstance(value, str):
         try:
-            moment = datetime.fromisoformat(value)
+            moment = float(value) if _EPOCH_TEXT.fullmatch(value) else datetime.fromisoformat(value)
         except ValueError:
             raise InputError(f"{what} is {shown(value)}: {rule}") from None
     if is_missing(moment):
@@ -91,6 +111,9 @@ def clean_time(value: object, what: str) -> float:
     if isinstance(moment, datetime):
         moment = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     seconds = clean_number(moment, what)
+    for parts in _PARTS_OF_A_SECOND:
+        if _TEN_DIGITS <= seconds / parts < 10 * _TEN_DIGITS:
+            return seconds / parts
     if isinstance(value, bool) or not 0 <= seconds < _YEAR_3000:
         raise InputError(f"{what} is {shown(value)}: {rule}")
     return seconds
@@ -148,7 +171,7 @@ def clean_covariates(values: object, kinds: Kinds) -> Values:
             continue
         what = f"covariate {name!r}"
         if kind == "number":
-            clean[name] = clean_number(value, what)
+            clean[name] = clean_measurement(value, what)
         elif isinstance(value, str):
             if value.strip():
                 clean[name] = _as_declared(clean_text(value, what, _limits.ID_LENGTH), kind)

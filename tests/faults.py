@@ -9,7 +9,7 @@ import random
 import subprocess
 import time
 from collections import Counter, defaultdict
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import aiomqtt
 import psutil
@@ -17,14 +17,16 @@ import psutil
 from dia_agent import Agent, Experiment, LogUnavailableError
 
 from .helpers import DIA, sql
-from .services import Mosquitto, Postgres
+from .services import Mosquitto, PgBouncer, Postgres
 
 EVENTS_A_USER = 4
 UPTAKE = {"none": 0.1, "banner": 0.2, "email": 0.8}
 
 
 class FaultRun:
-    def __init__(self, folder, events, rounds, seed=0):
+    def __init__(self, folder, events, rounds, seed=0, pooler=None):
+        """`pooler` is a mode of PgBouncer, to go through it."""
+        self.pooler = pooler
         self.folder, self.users, self.rounds = folder, events // EVENTS_A_USER, rounds
         self.random, self.faults = random.Random(seed), Counter()
         self.fields = {
@@ -43,8 +45,15 @@ class FaultRun:
         """Returns counts of what happened, after asserting that nothing was lost or doubled."""
         toml = "".join(f"{name} = {json.dumps(value)}\n" for name, value in self.fields.items())
         (self.folder / "faults.toml").write_text(toml)
-        with Postgres() as self.postgres, Mosquitto(self.folder) as self.broker:
-            self.database = self.postgres.new_database()
+        with (
+            Postgres() as self.postgres,
+            Mosquitto(self.folder) as self.broker,
+            ExitStack() as stack,
+        ):
+            self.direct = self.database = self.postgres.new_database()
+            if self.pooler:
+                pooler = stack.enter_context(PgBouncer(self.postgres, self.pooler))
+                self.database = pooler.through(self.direct)
             self.start_service()
             try:
                 async with asyncio.timeout(seconds), asyncio.TaskGroup() as tasks:
@@ -172,12 +181,12 @@ class FaultRun:
                 self.unreceipted[event["event_id"]] = 0
 
     async def audit(self):
-        rows = await sql(self.database, "SELECT * FROM dia_samples")
+        rows = await sql(self.direct, "SELECT * FROM dia_samples")
         assert len(rows) == self.users and self.returned <= self.announced
         assert {row["unit_id"]: {row["instrument"]} for row in rows} == self.instruments
         assert {row["outcome"] for row in rows} == {int("1" * EVENTS_A_USER)}
         assert set(self.statuses) <= {"stored", "duplicate"}
-        assert not await sql(self.database, "SELECT * FROM dia_rejects")
+        assert not await sql(self.direct, "SELECT * FROM dia_rejects")
         assert "Traceback" not in (self.folder / "serve.log").read_text()
         del self.faults["warm-up"]
         return {
@@ -185,5 +194,5 @@ class FaultRun:
             "events": len(self.sent),
             "receipts": dict(self.statuses),
             "faults": dict(self.faults),
-            "policies": len(await sql(self.database, "SELECT * FROM dia_policies")),
+            "policies": len(await sql(self.direct, "SELECT * FROM dia_policies")),
         }

@@ -1,13 +1,15 @@
-"""Mosquitto and PostgreSQL on free loopback ports, for the tests and the benchmarks."""
+"""Brokers, PostgreSQL and PgBouncer on free loopback ports, for the tests and the benchmarks."""
 
 import getpass
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
 import time
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -76,7 +78,8 @@ class Mosquitto:
 
 
 class Postgres:
-    def __init__(self):
+    def __init__(self, settings=""):
+        self.settings = settings
         versions = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
         self.tools = Path(binary("initdb", "postgresql", *versions)).resolve().parent
         self.port = free_port()
@@ -96,7 +99,9 @@ class Postgres:
 
     def start(self):
         settings = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
-        self._run("pg_ctl", "-D", "data", "-l", "log", "-o", settings, "-w", "start")
+        self._run(
+            "pg_ctl", "-D", "data", "-l", "log", "-o", f"{settings} {self.settings}", "-w", "start"
+        )
         return self
 
     def stop(self):
@@ -120,3 +125,95 @@ class Postgres:
         if (self.folder / "data/postmaster.pid").exists():
             self.stop()
         shutil.rmtree(self.folder)
+
+
+class Server:
+    """A program in a scratch folder and a process group of its own."""
+
+    user, environment, seconds = None, {}, 30
+
+    def __enter__(self):
+        self.port, self.folder = free_port(), Path(tempfile.mkdtemp(prefix="dia-server-"))
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.processes = []
+        try:
+            self.launch()
+            wait_for_port(self.port, self.processes[-1], self.seconds)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def spawn(self, *command):
+        if self.user:
+            shutil.chown(self.folder, self.user)
+        with (self.folder / "log").open("a") as log:
+            options = {"cwd": self.folder, "user": self.user, "env": os.environ | self.environment}
+            self.processes.append(
+                subprocess.Popen(command, stdout=log, stderr=log, process_group=0, **options)
+            )
+
+    def __exit__(self, *_):
+        for process in self.processes:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+class PgBouncer(Server):
+    def __init__(self, postgres, mode):
+        self.postgres, self.mode, self.user = postgres, mode, postgres.user
+
+    def launch(self):
+        # In transaction mode, few server connections taken in turn: clients must swap them.
+        (self.folder / "users").write_text('"dia" ""\n')
+        (self.folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={self.postgres.port}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {self.port}\nunix_socket_dir =\n"
+            f"auth_type = trust\nauth_file = users\npool_mode = {self.mode}\n"
+            f"default_pool_size = {50 if self.mode == 'session' else 4}\n"
+            "server_round_robin = 1\nserver_login_retry = 0.2\n"
+        )
+        self.spawn(binary("pgbouncer", "pgbouncer"), "pgbouncer.ini")
+
+    def through(self, url):
+        return url.replace(f":{self.postgres.port}/", f":{self.port}/")
+
+
+class Nats(Server):
+    def launch(self):
+        (self.folder / "nats.conf").write_text(
+            f'server_name: test\nlisten: "127.0.0.1:{free_port()}"\n'
+            f'jetstream {{ store_dir: "{self.folder}" }}\n'
+            f'mqtt {{ listen: "127.0.0.1:{self.port}" }}\n'
+        )
+        self.spawn(binary("nats-server", "nats-server"), "-c", "nats.conf")
+
+
+class RabbitMq(Server):
+    seconds = 150
+
+    def launch(self):
+        (self.folder / "plugins").write_text("[rabbitmq_mqtt].\n")
+        (self.folder / "rabbitmq.conf").write_text(
+            f"listeners.tcp = none\nmqtt.listeners.tcp.1 = 127.0.0.1:{self.port}\n"
+            "distribution.listener.interface = 127.0.0.1\n"
+        )
+        names = str(free_port())
+        self.environment = {
+            "HOME": str(self.folder),
+            "ERL_EPMD_PORT": names,
+            "RABBITMQ_NODENAME": f"test{self.port}@localhost",
+            "RABBITMQ_DIST_PORT": str(free_port()),
+            "RABBITMQ_CONF_ENV_FILE": f"{self.folder}/absent",
+            "RABBITMQ_CONFIG_FILE": f"{self.folder}/rabbitmq.conf",
+            "RABBITMQ_ENABLED_PLUGINS_FILE": f"{self.folder}/plugins",
+            "RABBITMQ_MNESIA_BASE": f"{self.folder}/data",
+            "RABBITMQ_LOG_BASE": f"{self.folder}/logs",
+            "RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS": "+S 1 +sbwt none -start_epmd false",
+        }
+        self.spawn(binary("epmd", "rabbitmq-server"), "-port", names, "-address", "127.0.0.1")
+        # Debian's wrapper on the PATH would switch to the system's own user and folders.
+        unwrapped = shutil.which("rabbitmq-server", path="/usr/lib/rabbitmq/bin")
+        self.spawn(unwrapped or binary("rabbitmq-server", "rabbitmq-server"))

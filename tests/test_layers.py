@@ -13,14 +13,15 @@ from .services import ROOT
 LAYERS = [
     "adapters",
     "__init__",
-    "_agent _sync _link _reader _analyze _simulate _plan _plan_worlds worlds _export _report",
+    "_agent _sync _session _link _reader _analyze _simulate _plan _plan_worlds worlds "
+    "_export _report",
     "_worker",
     "_log",
     "_design _inference",
     "_costs _experiment _requests _records",
     "_study _files _columns _frames",
     "_models",
-    "_values _estimator _health _display _errors _limits",
+    "_values _fields _estimator _health _display _errors _limits _threads",
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 FOLDERS = {"dia_agent": "dia_agent", "adapters": "dia_agent.adapters"}
@@ -116,4 +117,7 @@ def test_the_adapters_use_only_the_public_api_and_the_seam():
             and not node.attr.endswith("__")
             and ast.unparse(node.value) not in ("self", "os")
         ]
-        assert set(borrowed) <= {"self.client._client"}, module  # aiomqtt's, not ours.
+        if module.endswith("mqtt._session"):  # It reaches into aiomqtt and paho, not into us.
+            theirs = ("self._client.", "self._paho.", "message.")
+            borrowed = [name for name in borrowed if not name.startswith(theirs)]
+        assert not borrowed, module

@@ -12,6 +12,7 @@ import uuid
 import warnings
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from dia_agent import Agent, BrokerError, InputError, Reader, worlds
 
 from ..mqtt import MqttBridge
 from ..mqtt._broker import Broker
+from ..mqtt._outbox import Outbox
 from ..mqtt._session import Session
 from .terminal import progress, say
 
@@ -126,9 +128,8 @@ async def _over(url: str, agent: Agent) -> AsyncIterator[Send]:
             raise BrokerError(
                 f"{Broker.parse(url).name} does not answer: start it, or drop --broker"
             )
-        session = Session(Broker.parse(url), f"{client_id}-users", 0)
-        async with session.client:
-            yield lambda events: session.publish(f"dia/{agent.experiment.name}/outcomes", events)
+        async with Session(Broker.parse(url), f"{client_id}-users", 0) as session:
+            yield partial(Outbox(session).send, f"dia/{agent.experiment.name}/outcomes")
 
 
 @asynccontextmanager

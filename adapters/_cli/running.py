@@ -153,9 +153,8 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Send 5,000 simulated users through the real agent, log and worker."""
-    import asyncio
-
     from .demo import run_demo
+    from .service import run
 
-    result, text = asyncio.run(run_demo(database, broker, report, instruments, seed))
+    result, text = run(run_demo(database, broker, report, instruments, seed))
     show(result, text, as_json=as_json)

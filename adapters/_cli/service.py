@@ -8,12 +8,13 @@ import os
 import signal
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from dia_agent import InputError
 
 from .terminal import safe
 
+T = TypeVar("T")
 _GRACE_SECONDS = 9  # Container runtimes kill after 10.
 _logger = logging.getLogger("dia_agent")
 
@@ -54,4 +55,10 @@ def run_service(work: Callable[[], Coroutine[Any, Any, None]], log_level: str) -
         with suppress(asyncio.CancelledError):
             await task
 
-    asyncio.run(main())
+    run(main())
+
+
+def run(work: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run` on a loop that MQTT can use, which Windows' default is not."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(work)

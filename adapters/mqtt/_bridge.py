@@ -6,10 +6,10 @@ import asyncio
 import logging
 import random
 import re
+import socket
 import ssl
 import time
 from contextlib import suppress
-from dataclasses import replace
 from typing import Self
 
 import aiomqtt
@@ -18,13 +18,13 @@ from dia_agent import Agent, BrokerError, DiaError, InputError
 from dia_agent._link import Link, shown
 
 from ._broker import Broker
-from ._session import Session
-from ._traffic import Traffic
+from ._connector import Connector
+from ._session import NO_REASON
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
 _START_SECONDS, _STOP_SECONDS = 5.0, 5.0
-_UNSUPPORTED_PROTOCOL = 132
 _REFUSED = (133, 134, 135, 138, 140)  # Client id, credentials, rights, ban, method.
+_GUESS = " If this repeats, read the broker's log: another bridge may have the same client id."
 _WORD = "letters, digits, '_', '-' and '.'"
 _LONGEST_TEXT = 200
 _logger = logging.getLogger("dia_agent.mqtt")
@@ -70,21 +70,30 @@ class MqttBridge:
         self._agent, self._broker = agent, Broker.parse(broker, tls)
         self._root = f"{prefix}/{agent.experiment.name}"
         self._client_id, self._share, self._expiry = client_id, share, session_expiry
-        self._traffic: Traffic | None = None
+        self._connector: Connector | None = None
         self._task: asyncio.Task[None] | None = None
         self._stopping = False
 
     @property
     def connected(self) -> bool:
-        """Whether the bridge is subscribed at this moment."""
-        return self._traffic is not None
+        """Whether the bridge is subscribed at this moment, and not known to hear nothing."""
+        return self._connector is not None and self._connector.is_listening
 
     async def __aenter__(self) -> Self:
         if self._task:
             raise DiaError("the bridge is open already: enter it once")
-        link, self._stopping = Link(self._agent), False
+        _check_event_loop()
+        self._stopping = False
+        self._connector = Connector(
+            Link(self._agent),
+            self._broker,
+            root=self._root,
+            client_id=self._client_id,
+            share=self._share,
+            expiry=self._expiry,
+        )
         first: asyncio.Future[BrokerError | None] = asyncio.Future()
-        self._task = asyncio.create_task(self._keep_connected(link, first))
+        self._task = asyncio.create_task(self._keep_connected(self._connector, first))
         try:
             await asyncio.wait([first], timeout=_START_SECONDS)
             if first.done() and (refusal := first.result()):
@@ -96,73 +105,64 @@ class MqttBridge:
 
     async def __aexit__(self, *_: object) -> None:
         task, self._task, self._stopping = self._task, None, True
-        if task is None:
+        if task is None or self._connector is None:
             return
         try:
-            if self._traffic:
-                self._traffic.finish()
+            if self._connector.finish():
                 await asyncio.wait([task], timeout=_STOP_SECONDS)
         finally:
             task.cancel()
+            self._connector.close()
             await asyncio.wait([task], timeout=_STOP_SECONDS)
 
-    async def _keep_connected(self, link: Link, first: asyncio.Future[BrokerError | None]) -> None:
+    async def _keep_connected(
+        self, connector: Connector, first: asyncio.Future[BrokerError | None]
+    ) -> None:
+        def started(refusal: BrokerError | None = None) -> None:
+            with suppress(asyncio.InvalidStateError):
+                first.set_result(refusal)
+
         pause = _FIRST_PAUSE
         while not self._stopping:
             began = time.monotonic()
             try:
-                await self._serve(link, first)
+                await connector.serve(started)
                 return
             except Exception as failure:
-                error: BaseException = failure
-            while isinstance(error, BaseExceptionGroup):
-                error = error.exceptions[0]
+                error = failure
             code = getattr(getattr(error, "rc", None), "value", None)
-            if code == _UNSUPPORTED_PROTOCOL and self._broker.version_5:
-                _logger.info("%s does not speak MQTT 5; using 3.1.1", self._broker.name)
-                self._broker = replace(self._broker, version_5=False)
-                continue
             if code in _REFUSED or "CERTIFICATE" in str(error):
                 error = BrokerError(
                     f"the connection to {self._broker.name} was refused ({error}): "
                     "check the user name, the password and the certificates"
                 )
-            with suppress(asyncio.InvalidStateError):
-                first.set_result(error if isinstance(error, BrokerError) else None)
+            started(error if isinstance(error, BrokerError) else None)
             if time.monotonic() - began > _LONGEST_PAUSE:
                 pause = _FIRST_PAUSE
             _logger.warning(
-                "No connection to %s (%s); trying again in about %.1f s. If this repeats while "
-                "the broker is up, check its access rules, and that no other bridge has the "
-                "same client id.",
+                "No connection to %s (%s); trying again in about %.1f s.%s",
                 self._broker.name,
                 error,
                 pause,
+                _GUESS if str(error) == NO_REASON else "",
                 exc_info=None if isinstance(error, aiomqtt.MqttError | DiaError) else error,
             )
             await asyncio.sleep(pause * random.uniform(0.7, 1.3))
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    async def _serve(self, link: Link, first: asyncio.Future[BrokerError | None]) -> None:
-        digest = (await link.fingerprint(self._root))[:12]
-        client_id = self._client_id or f"dia-{self._agent.experiment.name}-{digest}"
-        session = Session(self._broker, client_id, self._expiry)
-        async with session.client:
-            for topic in (f"{self._root}/outcomes", f"{self._root}/requests"):
-                await session.subscribe(f"$share/{self._share}/{topic}" if self._share else topic)
-                if self._share:  # The session may date from before it shared.
-                    await session.client.unsubscribe(topic)
-            _logger.info("Connected to %s as %s", self._broker.name, client_id)
-            with suppress(asyncio.InvalidStateError):
-                first.set_result(None)
-            self._traffic = Traffic(link, session, self._root, client_id)
-            try:
-                async with asyncio.TaskGroup() as tasks:
-                    watcher = tasks.create_task(session.until_dropped())
-                    await self._traffic.run()
-                    watcher.cancel()
-            finally:
-                self._traffic = None
+
+def _check_event_loop() -> None:
+    loop, (one, other) = asyncio.get_running_loop(), socket.socketpair()
+    with one, other:
+        try:
+            loop.add_reader(one.fileno(), lambda: None)
+        except NotImplementedError:
+            raise BrokerError(
+                f"the event loop, a {type(loop).__name__}, has no add_reader, which MQTT needs: on "
+                "Windows, run with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop), or "
+                "leave the bridge to `dia serve`"
+            ) from None
+        loop.remove_reader(one.fileno())
 
 
 def _check_text(value: object, what: str, pattern: str, rule: str) -> None:

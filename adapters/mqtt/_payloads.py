@@ -15,8 +15,11 @@ _MOST_ENTRIES = 10_000
 _NOT_A_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', re.DOTALL)
 
 
-def entries(payload: bytes, size: int) -> list[object]:
-    """An object, or each element of a list. `size` is that of the payload before it was cut."""
+def entries(payload: bytes, size: int) -> tuple[list[object], bool]:
+    """An object or each element of a list, and whether it is a list.
+
+    `size` is that of the payload before it was cut.
+    """
     if size > MOST_BYTES:
         raise InputError(
             f"the payload has {size:,} bytes and the limit is {MOST_BYTES:,}: split it",
@@ -48,4 +51,4 @@ def entries(payload: bytes, size: int) -> list[object]:
             f"{_MOST_ENTRIES:,}: split it",
             "too_large",
         )
-    return document if isinstance(document, list) else [document]
+    return (document, True) if isinstance(document, list) else ([document], False)

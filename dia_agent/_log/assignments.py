@@ -22,9 +22,9 @@ from .._records import Assignment
 from .._requests import Request
 from .drivers import Row, Transaction
 from .log import Log
-from .state import State, not_in, to_bits, to_mask
+from .state import GONE, State, not_in, to_bits, to_mask
 from .statements import Among, Statement, insert, of_experiment, of_experiment_unindexed
-from .tables import ASSIGNMENTS
+from .tables import ASSIGNMENTS, EXPERIMENTS
 
 _DRAW = (
     "seq",
@@ -36,10 +36,12 @@ _DRAW = (
     "ineligible",
     "paused",
 )
+_IS_ASKED = of_experiment_unindexed(ASSIGNMENTS) & Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
+# One statement, so that the experiment's counters are those of the same moment as the users.
 _BY_USER = Statement(
-    select(*ASSIGNMENTS.c[_DRAW]).where(
-        of_experiment_unindexed(ASSIGNMENTS), Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
-    )
+    select(*EXPERIMENTS.c["last_seq", "amendments"], *ASSIGNMENTS.c[_DRAW])
+    .select_from(EXPERIMENTS.outerjoin(ASSIGNMENTS, _IS_ASKED))
+    .where(EXPERIMENTS.c.id == bindparam("experiment"))
 )
 _IN_ORDER = Statement(
     select(*ASSIGNMENTS.c[_DRAW])
@@ -50,13 +52,26 @@ _IN_ORDER = Statement(
 _INSERT = insert(ASSIGNMENTS, *_DRAW, "assigned_at", "closes_at")
 
 
+async def recall(log: Log, tx: Transaction, units: list[str]) -> tuple[dict[str, Assignment], int]:
+    """The assignments of those users who have one, and the latest arrival at that moment."""
+    rows = await tx.rows(_BY_USER, experiment=log.id, units=units)
+    if not rows:
+        raise InputError(GONE)
+    await log.follow(tx, rows[0].amendments)
+    found = [] if rows[0].seq is None else await _recalled(log, tx, rows)
+    return {given.unit_id: given for given in found}, rows[0].last_seq
+
+
 async def assign(
-    log: Log, tx: Transaction, state: State, requests: Sequence[Request]
+    log: Log, tx: Transaction, state: State, requests: Sequence[Request], *, are_new: bool
 ) -> tuple[list[Assignment | InputError], list[str]]:
-    """The answer to each request, and the ids of the users whom this enrolled."""
-    units = [request.unit_id for request in requests]
-    rows = await tx.rows(_BY_USER, experiment=state.id, units=units)
-    answers = {given.unit_id: given for given in await _recalled(log, tx, rows)}
+    """The answer to each request, and the ids of the users whom this enrolled.
+
+    `are_new` says that the log is known to have none of these users.
+    """
+    answers: dict[str, Assignment] = {}
+    if not are_new:
+        answers, _ = await recall(log, tx, [request.unit_id for request in requests])
     new: dict[str, Request] = {}
     if state.phase == "running":
         for request in requests:
@@ -91,7 +106,9 @@ def not_enrolled(
             "not_enrolled",
         )
     certain = {name: float(name == fallback) for name in experiment.instruments}
-    return Assignment(request.unit_id, fallback, 1.0, certain, None, enrolled=False)
+    return Assignment(
+        request.unit_id, fallback, 1.0, certain, None, enrolled=False, why_not_enrolled=why
+    )
 
 
 async def assigned_after(

@@ -3,69 +3,100 @@
 from __future__ import annotations
 
 import asyncio
-import sqlite3
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
-from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from .._errors import DiaError, InputError, LogUnavailableError, masked
+from . import failures
 from .drivers import PostgresTransaction, SqliteTransaction, Transaction
-from .engines import make_engine, parse_url
+from .sqlite import sqlite_engine
+from .urls import SqliteFile, parse_url
 
 T = TypeVar("T")
-# PostgreSQL's codes for bad credentials, no such database or schema, no permission, a bad setting.
-_HOPELESS_STATES = ("28", "3D", "3F", "42501", "42704", "22023")
+Work = Callable[[Transaction], Awaitable[T]]
+# Seconds for an attempt that nobody waits for to end by itself. One on a busy SQLite takes 0.02.
+_GRACE = 0.1
+CALLED_AT: ContextVar[float | None] = ContextVar("called_at", default=None)
+"""Set by a call that has waited already, so that its next wait gets only the rest of the time."""
+
+
+@dataclass
+class _Kept:
+    """A connection for one kind of frequent work. A trip to the pool would slow a lone caller."""
+
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    open: tuple[AsyncConnection, Transaction] | None = None
 
 
 class Database:
     def __init__(
         self, url: object, *, timeout: float, synchronous: str = "full", read_only: bool = False
     ) -> None:
-        parsed = parse_url(url)
-        self.is_sqlite = parsed.get_backend_name() == "sqlite"
-        self.url = parsed.set(drivername=parsed.get_backend_name()).render_as_string(False)
-        self.name = masked(self.url)
+        place = parse_url(url)
+        self.url, self.name = place.url, masked(place.url)
         self.timeout, self.read_only = timeout, read_only
-        self.engine = make_engine(
-            parsed, timeout=timeout, synchronous=synchronous, read_only=read_only
-        )
+        self.is_sqlite = isinstance(place, SqliteFile)
+        self._transaction: Callable[[Any, str], Transaction] = SqliteTransaction
+        if isinstance(place, SqliteFile):
+            self.engine = sqlite_engine(place.path, synchronous=synchronous, read_only=read_only)
+        else:
+            from .postgres import Connector
+
+            connector = Connector(place, timeout=timeout, read_only=read_only)
+            self.engine = connector.engine()
+            self._transaction = partial(PostgresTransaction, begin=connector.begin)
         self.wait_until = 0.0
         """A migration in progress is no outage, so it moves this past the timeout."""
-        self.opened = False
-        """From then on every failure is an outage; before, it may be a mistake in the URL."""
         self.revision = ""
         """Of the format, once `migrate` has run. A log that is only read may be older."""
+        self._has_written = False
+        """From then on every failure is an outage, as during a failover or a new password."""
         self._closed = False
-        self._writing = asyncio.Lock()
-        self._writer: tuple[AsyncConnection, Transaction] | None = None
+        self._writer, self._looker = _Kept(), _Kept()
         self._tasks: set[asyncio.Task[Any]] = set()
+        self._overdue: set[asyncio.Task[Any]] = set()
 
-    async def attempt(self, work: Callable[[Transaction], Awaitable[T]], *, write: bool) -> T:
+    @property
+    def writing(self) -> asyncio.Lock:
+        """While it is held, this process does not hold the experiment's lock for anybody else."""
+        return self._writer.turn
+
+    async def attempt(self, work: Work[T], *, write: bool) -> T:
         """One try, which must not be cancelled. Reads take no lock: each statement stands alone."""
-        if not write:
-            connection, tx = await self._connect()
+        if write:
+            result = await self._on(self._writer, work, write=True)
+            self._has_written = True
+            return result
+        once = _Kept()
+        try:
+            return await self._on(once, work, write=False)
+        finally:
+            if once.open:
+                await once.open[0].close()
+
+    async def look_up(self, work: Work[T]) -> T:
+        """`attempt` for the short reads of every request."""
+        return await self._on(self._looker, work, write=False)
+
+    async def _on(self, kept: _Kept, work: Work[T], *, write: bool) -> T:
+        async with kept.turn:
+            connection, tx = kept.open = kept.open or await self._connect()
             try:
-                return await work(tx)
-            except BaseException:
-                await connection.invalidate()
-                raise
-            finally:
-                await connection.close()
-        async with self._writing:
-            # Writes keep one connection: a trip to the pool would cost a lone caller a tenth more.
-            connection, tx = self._writer = self._writer or await self._connect()
-            try:
-                await tx.begin()
+                await tx.begin(write=write)
                 result = await work(tx)
-                await tx.run("COMMIT")
+                await tx.commit()
                 return result
             except BaseException as error:
                 # A busy SQLite refused the BEGIN. Otherwise close, which rolls back in any state.
-                if not _is_busy(error):
-                    self._writer = None
+                if not failures.is_busy(error):
+                    kept.open = None
                     await connection.invalidate()
                     await connection.close()
                 raise
@@ -75,13 +106,19 @@ class Database:
             raise DiaError("the agent was closed during this call: open it, and call again")
         connection = await self.engine.connect()
         driver = (await connection.get_raw_connection()).driver_connection
-        kind = SqliteTransaction if self.is_sqlite else PostgresTransaction
-        return connection, kind(driver, self.revision)
+        return connection, self._transaction(driver, self.revision)
+
+    def patience(self) -> float:
+        """Seconds for which the present call may wait."""
+        if (called_at := CALLED_AT.get()) is None:
+            return self.timeout
+        CALLED_AT.set(None)
+        return min(max(called_at + self.timeout, self.wait_until) - time.monotonic(), self.timeout)
 
     async def persist(self, attempt: Callable[[], Awaitable[T]]) -> T:
         """Repeat `attempt` until the database answers or the time is up."""
         errors: list[BaseException | None] = [None]
-        waiting = True
+        waiting, seconds = True, self.patience()
 
         async def keep_trying() -> T:
             while True:
@@ -89,7 +126,7 @@ class Database:
                     return await attempt()
                 except Exception as error:
                     errors[0] = error
-                    await asyncio.sleep(self.pause_after(error))
+                    await asyncio.sleep(self.pause_after(error) * waiting)
                     if not waiting:
                         raise
 
@@ -98,18 +135,19 @@ class Database:
         self._tasks.add(task)
         task.add_done_callback(self._forget)
         try:
-            await asyncio.wait([task], timeout=self.timeout)
+            await asyncio.wait([task], timeout=seconds)
             while not task.done() and time.monotonic() < self.wait_until:
                 await asyncio.wait([task], timeout=0.1)
         finally:
             waiting = False
         if task.done():
             return task.result()
+        self._overdue.add(task)
         raise self.unavailable(errors[0])
 
     async def empty_write_ahead_file(self) -> None:
         async def checkpoint(tx: Transaction) -> None:
-            async with self._writing:
+            async with self.writing:
                 ((busy, *_),) = await tx.run("PRAGMA wal_checkpoint(TRUNCATE)")
                 if busy:
                     raise BlockingIOError("the file is in use")
@@ -118,47 +156,49 @@ class Database:
 
     def pause_after(self, error: Exception) -> float:
         """Seconds to wait before another try. Raises if trying again cannot help."""
-        cause = _cause(error)
-        if not (
-            isinstance(error, sqlite3.Error | OSError | SQLAlchemyError)
-            or type(error).__module__.startswith("asyncpg")
-        ):
+        if not failures.is_the_databases(error):
             raise error
-        if not self.opened and (
-            getattr(cause, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT")
-            or str(getattr(cause, "sqlstate", "")).startswith(_HOPELESS_STATES)
-        ):
+        if not self._has_written and failures.is_mistake(error):
             raise InputError(
-                f"the log at {self.name} cannot be used ({cause}): check the URL and its rights"
+                f"the log at {self.name} cannot be used ({failures.cause_of(error)}): "
+                "check the URL and its rights"
             ) from None
-        return 0.001 if _is_busy(cause) else 0.1
+        return 0.001 if failures.is_busy(error) else 0.1
 
     def unavailable(self, error: BaseException | None) -> LogUnavailableError:
-        cause = "no answer" if error is None else str(_cause(error)) or type(error).__name__
+        cause, remedy = "no answer", "that the database is up, writable and has space"
+        if error is not None:
+            cause = str(failures.cause_of(error)) or type(error).__name__
+            if failures.is_mistake(error):
+                remedy = "whether its rights, its password or its primary have changed"
         return LogUnavailableError(
-            f"the log at {self.name} was unavailable for {self.timeout:g} s ({cause}): check that "
-            "the database is up, writable and has space, then try again"
+            f"the log at {self.name} was unavailable for {self.timeout:g} s ({cause}): "
+            f"check {remedy}, then try again"
         )
 
+    async def abandon(self, tasks: Collection[asyncio.Task[Any]]) -> None:
+        """End attempts whose callers have been answered."""
+        for _ in range(2):
+            if tasks := [task for task in tasks if not task.done()]:
+                await asyncio.wait(tasks, timeout=_GRACE)
+                for task in tasks:
+                    task.cancel()
+
     async def close(self) -> None:
-        if self._tasks:
-            await asyncio.wait(self._tasks, timeout=self.timeout)
-        for task in list(self._tasks):
-            task.cancel()
-        writer, self._writer, self._closed = self._writer, None, True
-        if writer:
-            await writer[0].close()
-        await self.engine.dispose()
+        if awaited := self._tasks - self._overdue:
+            await asyncio.wait(awaited, timeout=self.timeout)
+        await self.abandon(self._tasks)
+        self._closed = True
+        with suppress(TimeoutError):  # A server that hangs does not answer a goodbye either.
+            async with asyncio.timeout(None if self.is_sqlite else max(self.timeout, _GRACE)):
+                for kept in (self._writer, self._looker):
+                    if kept.open:
+                        (connection, _), kept.open = kept.open, None
+                        await connection.close()
+                await self.engine.dispose()
 
     def _forget(self, task: asyncio.Task[Any]) -> None:
         self._tasks.discard(task)
+        self._overdue.discard(task)
         if not task.cancelled():
             task.exception()  # Its caller may have left; asyncio would then report it as lost.
-
-
-def _cause(error: BaseException) -> BaseException:
-    return getattr(error, "orig", None) or error
-
-
-def _is_busy(error: BaseException) -> bool:
-    return str(getattr(error, "sqlite_errorname", "")).startswith("SQLITE_BUSY")

@@ -60,16 +60,25 @@ class Opened(NamedTuple):
     """A reader's definition, if its settings are its own and are used in place of the log's."""
 
 
-async def register(tx: Transaction, experiment: Experiment, *, amend: bool) -> Opened:
-    """Create the experiment, or check it against the stored versions, or amend it."""
+async def register(
+    tx: Transaction, experiment: Experiment, *, amend: bool, write: bool
+) -> Opened | None:
+    """Create the experiment, or check it against the stored versions, or amend it.
+
+    None if that takes a write, and `tx` is not one.
+    """
     given = experiment.model_dump(mode="json")
     row = await tx.first(_FIND, name=experiment.name)
     if row is None:
+        if not write:
+            return None
         await _create(tx, experiment, given)
         row = await tx.one(_FIND, name=experiment.name)
-    state = await read_state(tx, row.id, lock=True)
+    state = await read_state(tx, row.id, lock=write)
     stored, result = await _compared(tx, state, given)
     changes = tuple(amendment.changes(stored, result))
+    if amend and changes and not write:
+        return None
     is_behind = any(amendment.additions(given, result))
     earlier = await _earlier_version(tx, state, given) if changes or is_behind else None
     if changes and earlier is None and not amend:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sqlite3
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from .statements import Statement
@@ -44,12 +44,15 @@ class Transaction(ABC):
         """
 
     @abstractmethod
-    async def begin(self) -> None:
-        """Start a write. A failure may show only later, as in `write`."""
+    async def begin(self, *, write: bool) -> None:
+        """A failure may show only later, as in `write`."""
+
+    @abstractmethod
+    async def commit(self) -> None: ...
 
     @abstractmethod
     async def run(self, sql: str, *arguments: Any) -> Sequence[Sequence[Any]]:
-        """Plain SQL, such as COMMIT or a PRAGMA."""
+        """Plain SQL, such as a PRAGMA."""
 
     @abstractmethod
     async def _fetch(
@@ -68,10 +71,15 @@ class SqliteTransaction(Transaction):
     def __init__(self, connection: Any, revision: str) -> None:
         super().__init__(connection, revision)
         self._waiting: list[tuple[str, Sequence[Sequence[Any]] | None]] = []
+        self._writes = False
 
-    async def begin(self) -> None:
+    async def begin(self, *, write: bool) -> None:
         # A plain BEGIN that reads and then writes fails at once if another writer came between.
-        self._waiting = [("BEGIN IMMEDIATE", None)]
+        self._waiting, self._writes = [("BEGIN IMMEDIATE", None)] * write, write
+
+    async def commit(self) -> None:
+        if self._writes:
+            await self.run("COMMIT")
 
     async def write(self, statement: Statement, **values: Any) -> None:
         compiled = statement.compiled("sqlite", self._revision)
@@ -103,8 +111,19 @@ class SqliteTransaction(Transaction):
 
 
 class PostgresTransaction(Transaction):
-    async def begin(self) -> None:
-        await self._connection.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
+    def __init__(self, connection: Any, revision: str, begin: Callable[..., str | None]) -> None:
+        super().__init__(connection, revision)
+        self._begin, self._has_begun = begin, False
+
+    async def begin(self, *, write: bool) -> None:
+        sql = self._begin(write=write)
+        self._has_begun = sql is not None
+        if self._has_begun:
+            await self._connection.execute(sql)
+
+    async def commit(self) -> None:
+        if self._has_begun:
+            await self._connection.execute("COMMIT")
 
     async def write(self, statement: Statement, **values: Any) -> None:
         compiled = statement.compiled("postgresql", self._revision)

@@ -150,6 +150,10 @@ async def join_held(
     await rejects.save(tx, state, refused)
 
 
+async def of_users(tx: Transaction, state: State, unit_ids: list[str]) -> list[Event]:
+    return [*map(_event, await tx.rows(_BY_USER, experiment=state.id, units=unit_ids))]
+
+
 async def expire_held(experiment: Experiment, tx: Transaction, state: State) -> None:
     """Move to the rejects some of the events that have waited too long for their user."""
     before = state.now - experiment.hold_period

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
+from dataclasses import replace
 
 from sqlalchemy import bindparam, func, literal_column, select
 
@@ -51,4 +53,5 @@ async def read_health(experiment: Experiment, tx: Transaction, state: State) -> 
             _OUTCOMES, experiment=state.id, after=closed - _LATEST, through=closed
         )
         defaulted = 1 - latest.sent / latest.users if latest.users else 0.0
-    return Health.of(events, codes, closed, defaulted)
+    health = Health.of(events, codes, closed, defaulted)
+    return replace(health, ignored_fields=json.loads(state.ignored_fields))

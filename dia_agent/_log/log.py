@@ -11,13 +11,13 @@ from typing import TypeVar
 from .._experiment import Experiment
 from .._models.policy import Policy
 from .._requests import Validator
-from . import definitions, policies
+from . import definitions, failures, policies
 from .database import Database
 from .definitions import Opened
 from .drivers import Transaction
 from .known import Known
 from .migrate import migrate
-from .state import State, read_state, save_state, stored_values
+from .state import State, check_rights, read_state, save_state, stored_values
 
 T = TypeVar("T")
 Work = Callable[[Transaction, State], Awaitable[T]]
@@ -63,6 +63,11 @@ class Log:
             await database.close()
 
     @property
+    def id(self) -> int:
+        assert self.opened is not None
+        return self.opened.id
+
+    @property
     def salt(self) -> bytes:
         """Empty until the log has been reached."""
         return bytes.fromhex(self.opened.salt) if self.opened else b""
@@ -84,10 +89,7 @@ class Log:
 
         async def with_state(tx: Transaction) -> T:
             state = await read_state(tx, opened.id, lock=write)
-            if state.amendments > self._version:
-                in_force = await definitions.in_force(tx, state, self.own, opened.settings)
-                if state.amendments > self._version:  # Or another task has gone further meanwhile.
-                    self._follow(in_force, state.amendments)
+            await self._catch_up(tx, state)
             before = stored_values(state)
             result = await work(tx, state)
             await save_state(tx, state, before)
@@ -95,16 +97,33 @@ class Log:
 
         return await self.database.attempt(with_state, write=write)
 
+    async def look_up(self, work: Callable[[Transaction], Awaitable[T]]) -> T:
+        """One try of a read without the state. `work` must call `follow` itself."""
+        if self.opened is None:
+            await self._open()
+        return await self.database.look_up(work)
+
+    async def follow(self, tx: Transaction, version: int) -> None:
+        """Catch up with a version of the definition that was just seen in the log."""
+        if version > self._version:
+            await self._catch_up(tx, await read_state(tx, self.id, lock=False))
+
     async def policy(self, tx: Transaction, version: int) -> Policy:
         """A policy that was served. Stored policies never change, so they can be cached."""
         policy = self._policies.pop(version, None)
         if policy is None:
-            assert self.opened is not None
-            policy = await policies.load(tx, self.opened.id, version)
+            policy = await policies.load(tx, self.id, version)
         self._policies[version] = policy
         if len(self._policies) > _CACHED_POLICIES:
             self._policies.popitem(last=False)
         return policy
+
+    async def _catch_up(self, tx: Transaction, state: State) -> None:
+        if state.amendments > self._version:
+            assert self.opened is not None
+            in_force = await definitions.in_force(tx, state, self.own, self.opened.settings)
+            if state.amendments > self._version:  # Or another task has gone further meanwhile.
+                self._follow(in_force, state.amendments)
 
     def _follow(self, in_force: Experiment, version: int) -> None:
         self.experiment, self._version = in_force, version
@@ -114,8 +133,20 @@ class Log:
         async with self._opening:
             if self.opened is None:
                 await migrate(self.database, create=True)
-                self.opened = await self.database.attempt(
-                    lambda tx: definitions.register(tx, self.own, amend=self._amend), write=True
-                )
-                self.database.opened = True
+                # Without the lock if nothing must be stored, for the sake of returning users.
+                self.opened = await self._register(write=False) or await self._register(write=True)
+            assert self.opened is not None
             return self.opened
+
+    async def _register(self, *, write: bool) -> Opened | None:
+        async def register(tx: Transaction) -> Opened | None:
+            return await definitions.register(tx, self.own, amend=self._amend, write=write)
+
+        opened = await self.database.attempt(register, write=write)
+        if opened and not write:
+            try:
+                await self.database.attempt(check_rights, write=False)
+            except Exception as error:  # A lock or a full disk must not keep the log from opening.
+                if failures.is_mistake(error):
+                    raise
+        return opened

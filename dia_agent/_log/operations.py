@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import time
 from typing import Literal
 
 from sqlalchemy import Table, Text, bindparam, func
@@ -11,6 +12,7 @@ from sqlalchemy import Table, Text, bindparam, func
 from .._errors import InputError, LogUnavailableError
 from .._values import clean_id
 from . import metrics
+from .database import CALLED_AT
 from .drivers import Transaction
 from .log import Log
 from .state import State, to_bits, to_mask
@@ -99,8 +101,10 @@ async def erase(log: Log, unit_id: object) -> bool:
         state.held -= sum(event.status == "held" for event in events)
         return bool(users or events or rejects)
 
+    called_at = CALLED_AT.get() or time.monotonic()
     found = await log.write(write)
     if log.database.is_sqlite:  # The write-ahead file still holds the old pages.
+        CALLED_AT.set(called_at)
         try:
             await log.database.empty_write_ahead_file()
         except LogUnavailableError:

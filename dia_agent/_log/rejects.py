@@ -39,8 +39,16 @@ _MEND = Statement(
 
 def of_event(event: Event, code: str) -> Reject:
     fields = {name: value for name, value in event._asdict().items() if value is not None}
+    del fields["ignored"]
     payload = json.dumps(fields, ensure_ascii=False)
     return Reject(event.unit_id, event.event_id, code, reason(code), payload)
+
+
+def as_event(code: str | None, payload: str) -> Event | None:
+    """The reverse of `of_event`. None for a reject that was never a well-formed event."""
+    if code not in _REASONS:
+        return None
+    return Event(**dict.fromkeys(("event_id", "treatment", "outcome", "at")) | json.loads(payload))
 
 
 def reason(code: str) -> str:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from operator import attrgetter
 from typing import Literal
 
 import numpy as np
-from sqlalchemy import bindparam, select
+from sqlalchemy import bindparam, false, select
 
+from .. import _limits
 from .._errors import InputError
 from .._models.samples import Array
 from .drivers import Transaction
@@ -18,6 +20,7 @@ from .statements import Now, Statement, by_name
 from .tables import EXPERIMENTS
 
 EVENT_COUNTERS = ("stored", "held", "duplicate", "conflict", "late", "unknown", "refused")
+GONE = "the experiment is gone from the database: open the agent again"
 
 
 @dataclass(slots=True)
@@ -53,6 +56,8 @@ class State:
     amendments: int
     """The version of the definition that is in force."""
     fence: int | None
+    ignored_fields: str
+    """JSON: how often each further field has come."""
 
     @property
     def enrolled(self) -> int:
@@ -65,6 +70,14 @@ class State:
     def count(self, counter: str, change: int = 1) -> None:
         setattr(self, counter, getattr(self, counter) + change)
 
+    def count_ignored(self, names: Iterable[str]) -> None:
+        """Past the limit of names, further ones are counted together as "..."."""
+        counts = json.loads(self.ignored_fields)
+        for name in names:
+            key = name if name in counts or len(counts) < _limits.IGNORED_FIELDS else "..."
+            counts[key] = counts.get(key, 0) + 1
+        self.ignored_fields = json.dumps(counts)
+
 
 _STORED = [column.name for column in fields(State) if column.name not in ("id", "now")]
 _IS_OWN = EXPERIMENTS.c.id == bindparam("experiment")
@@ -72,14 +85,25 @@ _QUERY = select(*EXPERIMENTS.c["id", *_STORED], Now().label("now")).where(_IS_OW
 _READ = Statement(_QUERY)
 _LOCK = Statement(_QUERY.with_for_update())  # On SQLite, BEGIN IMMEDIATE has taken the lock.
 _SAVE = Statement(EXPERIMENTS.update().values(by_name(*_STORED)).where(_IS_OWN))
+_TOUCH = Statement(
+    EXPERIMENTS.update()
+    .values(pinned=EXPERIMENTS.c.pinned)
+    .where(false())
+    .returning(EXPERIMENTS.c.id)
+)
 stored_values = attrgetter(*_STORED)
 
 
 async def read_state(tx: Transaction, experiment_id: int, *, lock: bool) -> State:
     row = await tx.first(_LOCK if lock else _READ, experiment=experiment_id)
     if row is None:
-        raise InputError("the experiment is gone from the database: open the agent again")
+        raise InputError(GONE)
     return State(**row._asdict())
+
+
+async def check_rights(tx: Transaction) -> None:
+    """Fails where a write would be forbidden. It changes nothing, and waits for no row's lock."""
+    await tx.rows(_TOUCH)
 
 
 async def save_state(tx: Transaction, state: State, before: tuple[object, ...]) -> None:

@@ -87,7 +87,7 @@ def _as_of(revision: str, clause: Any) -> Any:
     def default(element: Any, **_: Any) -> Any:
         if isinstance(element, Column) and element.info.get("since", "") > revision:
             value: Any = element.server_default
-            return cast(literal_column("NULL" if value is None else value.arg), element.type)
+            return cast(literal_column("NULL" if value is None else f"'{value.arg}'"), element.type)
         return None
 
     is_older = any(default(element) is not None for element in visitors.iterate(clause))

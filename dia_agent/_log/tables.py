@@ -86,6 +86,7 @@ EXPERIMENTS = Table(
     # Set once something was added to the definition. Earlier releases do not keep it up, so the
     # database refuses their enrolments and erasures, which would miss what was added.
     _added("0003", Column("fence", BigInteger, _FENCE)),
+    _added("0003", _required("ignored_fields", default="{}")),
     UniqueConstraint("name", name="dia__experiments_name"),
 )
 

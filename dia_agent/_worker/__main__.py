@@ -15,6 +15,7 @@ import traceback
 import cloudpickle
 
 from .._errors import DiaError
+from .launch import GREETING, VERSION
 
 
 def _follow_parent(parent: int) -> None:
@@ -27,6 +28,8 @@ def _follow_parent(parent: int) -> None:
 def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What an estimator prints must not get into the answers.
+    answers.write(GREETING + f"{VERSION}\n".encode())
+    answers.flush()
     if hasattr(os, "nice"):
         os.nice(5)  # Assignment comes first.
     threading.Thread(target=_follow_parent, args=(os.getppid(),), daemon=True).start()

@@ -9,10 +9,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import os
 import pickle
-import subprocess
-import sys
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -20,12 +17,11 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from .._errors import WorkerError
+from .launch import GREETING, REMEDY, VERSION, Child, find_python, launch
 
 T = TypeVar("T")
 # A warm worker holds hundreds of megabytes, and a cold one needs a few seconds to load torch.
 _IDLE_SECONDS = 900
-# The tensors are small, so more threads would only compete with the backend.
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _logger = logging.getLogger("dia_agent")
 
 
@@ -34,7 +30,7 @@ class WorkerProcess:
 
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
-        self._process: subprocess.Popen[bytes] | None = None
+        self._process: Child | None = None
         self._busy = asyncio.Lock()
         self._idle: asyncio.TimerHandle | None = None
         self._closed = False
@@ -65,10 +61,9 @@ class WorkerProcess:
                 f"the estimator cannot be sent to the worker ({error}): keep only picklable "
                 "values in it"
             ) from error
-        process = self._started()
         try:
             async with asyncio.timeout(self._timeout):
-                answer = await asyncio.to_thread(_exchange, process, call)
+                answer = await asyncio.to_thread(_exchange, await self._started(), call)
         except BaseException as error:
             self._stop()
             if isinstance(error, TimeoutError):
@@ -76,6 +71,8 @@ class WorkerProcess:
                     f"the worker gave no answer in {self._timeout:g} s and was ended: "
                     "raise worker_timeout if its job is just large"
                 ) from None
+            if isinstance(error, Exception) and not isinstance(error, WorkerError):
+                raise WorkerError(f"the worker could not be used: {error!r}") from error
             raise
         self._idle = asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._stop)
         result: T
@@ -91,26 +88,18 @@ class WorkerProcess:
         self._closed = True
         self._stop()
 
-    def _started(self) -> subprocess.Popen[bytes]:
+    async def _started(self) -> Child:
         if self._closed:
             raise WorkerError("the agent was closed while the worker was needed")
         if self._idle:
             self._idle.cancel()
-        if self._process is None or self._process.poll() is not None:
+        process = self._process
+        if process is None or process.poll() is not None:
             self._stop()
-            path = os.pathsep.join(entry or os.getcwd() for entry in sys.path)
-            try:
-                self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "dia_agent._worker"],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env=_ONE_THREAD | os.environ | {"PYTHONPATH": path},
-                    # Ctrl-C is for the parent, which then ends this.
-                    process_group=0 if os.name == "posix" else None,
-                )
-            except OSError as error:
-                raise WorkerError(f"the worker could not be started: {error}") from error
-        return self._process
+            python = find_python()
+            process = self._process = launch(python)
+            await asyncio.to_thread(_hear_greeting, process, python)
+        return process
 
     def _stop(self) -> None:
         process, self._process = self._process, None
@@ -118,11 +107,29 @@ class WorkerProcess:
             self._idle.cancel()
         if process:
             process.kill()
-            with suppress(OSError), process:  # Closes the pipes and reaps it.
-                pass
+            process.wait()
+            for pipe in filter(None, (process.stdin, process.stdout)):
+                with suppress(OSError):
+                    pipe.close()
 
 
-def _exchange(process: subprocess.Popen[bytes], call: bytes) -> bytes:
+def _hear_greeting(process: Child, python: str) -> None:
+    """Whatever the interpreter prints as it starts comes before it."""
+    assert process.stdout
+    with suppress(OSError, ValueError):  # The pipe was closed here, after a timeout.
+        for line in process.stdout:
+            if GREETING in line:
+                if (version := line.partition(GREETING)[2].decode().strip()) == VERSION:
+                    return
+                raise WorkerError(f"the worker's {python} is Python {version}: {REMEDY}")
+    process.kill()
+    raise WorkerError(
+        f"the worker could not be started with {python}, which ended with code {process.wait()}: "
+        f"look at its standard error, or {REMEDY}"
+    )
+
+
+def _exchange(process: Child, call: bytes) -> bytes:
     assert process.stdin and process.stdout
     try:
         pickle.dump(call, process.stdin)

@@ -1,4 +1,4 @@
-"""Later versions of a definition, further metrics, and a fence against earlier releases.
+"""Versions of a definition, further metrics, ignored fields, and a fence against old releases.
 
 Stored rows stay as they are. A policy may now cover only the first of the instruments, and its
 numbers may hold "trial".
@@ -23,6 +23,10 @@ def upgrade() -> None:
     op.execute(
         "ALTER TABLE dia__experiments ADD COLUMN fence BIGINT "
         "CONSTRAINT dia__amended_so_upgrade_this_process CHECK (fence = last_seq + erased)"
+    )
+    op.add_column(
+        "dia__experiments",
+        sa.Column("ignored_fields", sa.Text, nullable=False, server_default="{}"),
     )
     _table(
         "dia__amendments",

@@ -1,10 +1,8 @@
 import asyncio
-import json
 import signal
 import sqlite3
-from contextlib import asynccontextmanager, closing
+from contextlib import closing
 
-import aiomqtt
 import psutil
 import pytest
 
@@ -14,47 +12,7 @@ from dia_agent.adapters.mqtt import MqttBridge
 
 from ..helpers import experiment, feed, run, sql, until
 from ..services import Mosquitto, binary, free_port
-
-
-class Peer:
-    """Another service on the broker."""
-
-    def __init__(self, client, root):
-        self.client, self.root = client, root
-        self.heard = {"assignments": [], "receipts": [], "policy": []}
-
-    async def send(self, topic, payload):
-        payload = payload if isinstance(payload, bytes) else json.dumps(payload)
-        await self.client.publish(f"{self.root}/{topic}", payload, qos=1)
-
-    async def hear(self, topic, count):
-        await until(lambda: len(self.heard[topic]) >= count)
-        return self.heard[topic]
-
-    async def listen(self):
-        async for message in self.client.messages:
-            payload = json.loads(message.payload)
-            heard = self.heard[message.topic.value.rpartition("/")[2]]
-            heard += payload if isinstance(payload, list) else [payload]
-
-
-@asynccontextmanager
-async def peer(broker, root="dia/trial", **options):
-    async with aiomqtt.Client("127.0.0.1", broker.port, **options) as client:
-        service = Peer(client, root)
-        await client.subscribe([(f"{root}/{topic}", 1) for topic in service.heard])
-        listening = asyncio.create_task(service.listen())
-        try:
-            yield service
-        finally:
-            listening.cancel()
-
-
-async def stored(agent, count):
-    async def reached():
-        return (await agent.status()).events["stored"] >= count
-
-    await until(reached)
+from .peers import peer, stored
 
 
 @pytest.mark.parametrize("protocol", ["5", "3.1.1"])

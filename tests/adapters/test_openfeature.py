@@ -1,13 +1,18 @@
+import sqlite3
+from contextlib import closing
+
 import pytest
 from openfeature import api
 from openfeature.evaluation_context import EvaluationContext
-from openfeature.exception import ErrorCode
+from openfeature.exception import ErrorCode, GeneralError, ProviderFatalError
+from openfeature.provider import ProviderStatus
 from openfeature.track import TrackingEventDetails
 
-from dia_agent import InputError, SyncAgent
+from dia_agent import SyncAgent
 from dia_agent.adapters.openfeature import DiaProvider
 
-from ..helpers import experiment, sql
+from ..helpers import experiment, sql, until
+from ..services import free_port
 
 
 @pytest.fixture
@@ -56,8 +61,60 @@ def test_what_cannot_be_evaluated_gives_the_default_and_enrols_nobody(agent):
         (client.get_boolean_details("trial", True, user), ErrorCode.TYPE_MISMATCH),
     ):
         assert details.error_code == code and details.value in ("default", True)
-    with pytest.raises(InputError, match="targeting key"):
-        client.track("joined")
     agent.pause()
     assert client.get_string_details("trial", "default", user).reason == "DISABLED"
     assert agent.status().enrolled == 0
+
+
+async def test_tracking_never_raises_and_keeps_what_it_refuses(agent, sqlite, caplog):
+    client = api.get_client()
+    client.track("joined")
+    client.track("joined", EvaluationContext("u"), TrackingEventDetails(7))
+    client.track("outcome", EvaluationContext("u"), TrackingEventDetails(1, {"at": object()}))
+    codes = [row["code"] for row in await sql(sqlite, "SELECT code FROM dia_rejects")]
+    assert codes == ["bad_unit_id", "bad_treatment", "bad_time"]
+    assert "targeting key" in caplog.text and agent.status().health.refused == 1
+
+
+@pytest.fixture
+def provide():
+    yield lambda agent, how=api.set_provider_and_wait: how(DiaProvider(agent))
+    api.clear_providers()
+
+
+def test_a_contradicting_definition_is_fatal(sqlite, provide):
+    with SyncAgent(experiment(), sqlite), pytest.raises(ProviderFatalError, match="contradicts"):
+        provide(SyncAgent(experiment(instruments=["a", "b"]), sqlite))
+    client = api.get_client()
+    assert client.get_provider_status() == ProviderStatus.FATAL
+    details = client.get_string_details("trial", "default", EvaluationContext("u"))
+    assert (details.value, details.error_code) == ("default", ErrorCode.PROVIDER_FATAL)
+
+
+async def test_the_log_is_open_when_set_provider_returns(sqlite, provide):
+    provide(SyncAgent(experiment(), sqlite), api.set_provider)
+    assert await sql(sqlite, "SELECT version FROM dia_policies") == [{"version": 0}]
+
+
+def test_an_outage_at_the_start_is_an_error_and_tracking_survives_it(provide, caplog):
+    url = f"postgresql://127.0.0.1:{free_port()}/absent"
+    with pytest.raises(GeneralError, match="unavailable"):
+        provide(SyncAgent(experiment(fallback="none"), url, timeout=0.2, on_unavailable="fallback"))
+    assert api.get_client().get_provider_status() == ProviderStatus.ERROR
+    api.get_client().track("outcome", EvaluationContext("u"))
+    assert "was not stored" in caplog.text
+
+
+@pytest.mark.parametrize("on_unavailable", ["raise", "fallback"])
+async def test_an_outage_has_an_error_code_and_ends(sqlite, provide, on_unavailable):
+    provide(
+        SyncAgent(experiment(fallback="none"), sqlite, timeout=1, on_unavailable=on_unavailable)
+    )
+    client, user = api.get_client(), EvaluationContext("u")
+    with closing(sqlite3.connect(sqlite.removeprefix("sqlite:///"))) as blocker:
+        blocker.execute("BEGIN IMMEDIATE")
+        details = client.get_string_details("trial", "default", user)
+    assert (details.value, details.error_code, details.reason) == ("default", "GENERAL", "ERROR")
+    assert client.get_provider_status() == ProviderStatus.ERROR
+    await until(lambda: client.get_string_details("trial", "default", user).reason == "SPLIT")
+    assert client.get_provider_status() == ProviderStatus.READY

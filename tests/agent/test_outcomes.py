@@ -159,10 +159,10 @@ async def test_an_event_racing_its_assignment_is_never_left_held(database):
         ({"treatment": 2}, "treatment is 2: a binary"),
         ({"outcome": math.nan}, "outcome is nan"),
         ({"outcome": -math.inf}, "outcome is -inf"),
-        ({"outcome": "12"}, "outcome is '12'"),
+        ({"outcome": "1,200"}, "outcome is '1,200'"),
         ({"outcome": 1}, "would count twice"),
         ({"treatment": 1, "at": "yesterday"}, "ISO 8601"),
-        ({"treatment": 1, "at": 1.7e12}, "not ms"),
+        ({"treatment": 1, "at": 1.7e11}, "seconds or ms"),
     ],
 )
 async def test_a_bad_event_is_explained(sqlite, arguments, message):

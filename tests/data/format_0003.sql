@@ -306,11 +306,11 @@ CREATE TABLE dia__experiments (
 	"conflict" BIGINT DEFAULT '0' NOT NULL, 
 	late BIGINT DEFAULT '0' NOT NULL, 
 	unknown BIGINT DEFAULT '0' NOT NULL, 
-	refused BIGINT DEFAULT '0' NOT NULL, treatment_window DOUBLE, treated BIGINT DEFAULT '0' NOT NULL, spent TEXT DEFAULT '0' NOT NULL, amendments BIGINT DEFAULT '0' NOT NULL, fence BIGINT CONSTRAINT dia__amended_so_upgrade_this_process CHECK (fence = last_seq + erased), 
+	refused BIGINT DEFAULT '0' NOT NULL, treatment_window DOUBLE, treated BIGINT DEFAULT '0' NOT NULL, spent TEXT DEFAULT '0' NOT NULL, amendments BIGINT DEFAULT '0' NOT NULL, fence BIGINT CONSTRAINT dia__amended_so_upgrade_this_process CHECK (fence = last_seq + erased), ignored_fields TEXT DEFAULT '{}' NOT NULL, 
 	PRIMARY KEY (id), 
 	CONSTRAINT dia__experiments_name UNIQUE (name)
 );
-INSERT INTO "dia__experiments" VALUES(1,'stored','06dfcea02eba93c16c72f4ef4a725323',0.0,0.0,'running',NULL,'',3,0,1.79776229542901062963e+09,NULL,115,116,0,0,115,95,115,1,0,0,0,0,0,NULL,115,'0.50',1,115);
+INSERT INTO "dia__experiments" VALUES(1,'stored','06dfcea02eba93c16c72f4ef4a725323',0.0,0.0,'running',NULL,'',3,0,1.79776229542901062963e+09,NULL,115,116,0,0,115,95,115,1,0,0,0,0,0,NULL,115,'0.50',1,115,'{}');
 CREATE TABLE dia__leases (
 	experiment_id INTEGER NOT NULL, 
 	role TEXT NOT NULL, 

@@ -1,0 +1,96 @@
+"""What a broker takes from us: the limits that it announces, and those that it shows by hanging up.
+
+MQTT 3.1.1 cannot announce a limit or refuse a message, so such a broker just closes the connection.
+Sending the same again would then be a loop. So after a drop we send one message at a time, and when
+the same kind has been the last thing sent three times, we stop sending its like.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from typing import NamedTuple
+
+# One drop is the network's, and in the second the culprit may have been one of many in flight.
+_STRIKES = 3
+# Messages taken one at a time, after which a drop is put down to chance.
+_PROBATION = 200
+# Every broker takes a packet of this many bytes.
+_SMALL = 1_024
+# Seconds. A lesson may have been a coincidence, and access rules get mended.
+_LIMIT_LASTS, _BAN_LASTS = 3_600.0, 60.0
+_MOST_IN_FLIGHT = 65_535
+_logger = logging.getLogger("dia_agent.mqtt")
+
+
+class Sent(NamedTuple):
+    topic: str
+    size: int
+    retained: bool
+
+
+class Allowance:
+    """It outlasts the connections."""
+
+    def __init__(self) -> None:
+        self.announce(None)
+        self._strikes: dict[str, tuple[int, int]] = {}
+        """By topic: how many, and the size of the latest."""
+        self._probation = self._largest_taken = 0
+        self._learned_bytes, self._learned_until, self._unretained_until = math.inf, 0.0, 0.0
+        self._banned_until: dict[str, float] = {}
+
+    def announce(self, properties: object) -> None:
+        """Those of a CONNACK, or None."""
+        self.announced_window: int = getattr(properties, "ReceiveMaximum", _MOST_IN_FLIGHT)
+        self.has_wildcards = bool(getattr(properties, "WildcardSubscriptionAvailable", True))
+        self.has_shares = bool(getattr(properties, "SharedSubscriptionAvailable", True))
+        self._announced_bytes: float = getattr(properties, "MaximumPacketSize", math.inf)
+        self._has_retain = bool(getattr(properties, "RetainAvailable", True))
+
+    @property
+    def is_wary(self) -> bool:
+        """Whether to send one message at a time."""
+        return self._probation > 0
+
+    @property
+    def most_bytes(self) -> float:
+        """Of a packet."""
+        is_learned = time.monotonic() < self._learned_until
+        return min(self._announced_bytes, self._learned_bytes if is_learned else math.inf)
+
+    @property
+    def retains(self) -> bool:
+        return self._has_retain and time.monotonic() >= self._unretained_until
+
+    def permits(self, topic: str) -> bool:
+        return time.monotonic() >= self._banned_until.get(topic, 0)
+
+    def answered(self, sent: Sent) -> None:
+        self._largest_taken = max(self._largest_taken, sent.size)
+        self._probation = max(self._probation - 1, 0)
+        if sent.topic in self._strikes and 2 * sent.size >= self._strikes[sent.topic][1]:
+            del self._strikes[sent.topic]
+
+    def dropped(self, sent: Sent) -> None:
+        """The connection ended, and this was the oldest message without an answer."""
+        strikes = self._strikes.get(sent.topic, (0, 0))[0] + 1
+        self._strikes[sent.topic], self._probation = (strikes, sent.size), _PROBATION
+        if strikes < _STRIKES:
+            return
+        now = time.monotonic()
+        if sent.retained:
+            self._unretained_until, lesson = now + _LIMIT_LASTS, "nothing is retained"
+        elif sent.size > max(self._largest_taken, _SMALL):
+            self._learned_bytes = max(sent.size // 2, self._largest_taken, _SMALL)
+            self._learned_until = now + _LIMIT_LASTS
+            lesson = f"no message exceeds {self._learned_bytes:,} bytes"
+        else:
+            self._banned_until = {t: end for t, end in self._banned_until.items() if end > now}
+            self._banned_until[sent.topic], lesson = now + _BAN_LASTS, "nothing is sent there"
+        _logger.error(
+            "The broker keeps hanging up after a message of %d bytes on %s, so for a while %s: "
+            "check its limits and its access rules",
+            *(sent.size, sent.topic, lesson),
+        )

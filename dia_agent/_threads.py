@@ -1,0 +1,145 @@
+"""Threads of the operating system, and waiting for them, also where gevent has patched Python.
+
+Under gevent a `threading.Thread` is a greenlet in the caller's own thread. An event loop there
+would look to Django as if its views ran in one, and each fsync would stall every request. So our
+threads are always real, and a greenlet that waits for one lets the others run.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import sys
+import threading
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+# gevent ends a wait that has no timer when nothing else is pending, so each has one.
+_LONGEST_WAIT = 3600.0
+
+
+def under_gevent() -> bool:
+    monkey = sys.modules.get("gevent.monkey")
+    return monkey is not None and bool(monkey.is_anything_patched())
+
+
+def original(module: str, name: str) -> Any:
+    """A name of the standard library, as it was before gevent's patches."""
+    if under_gevent():
+        return sys.modules["gevent.monkey"].get_original(module, name)
+    return getattr(import_module(module), name)
+
+
+def start_thread(work: Callable[[], object]) -> None:
+    """The thread does not keep the process alive."""
+
+    def then_drop_hub() -> None:
+        try:
+            work()
+        finally:  # A patched socket gives its thread a hub, whose descriptors would leak.
+            import_module("gevent").get_hub().destroy(destroy_loop=True)
+
+    if under_gevent():
+        original("_thread", "start_new_thread")(then_drop_hub, ())
+    else:
+        threading.Thread(target=work, name="dia-agent", daemon=True).start()
+
+
+class Reply(Generic[T]):
+    """An outcome that one thread gives, and that any threads or greenlets wait for."""
+
+    _value: T
+
+    def __init__(self) -> None:
+        self.done = False
+        self.error: BaseException | None = None
+        self._wakers: list[Callable[[], object]] = []
+
+    def give(self, value: T) -> None:
+        self._value = value
+        self._wake()
+
+    def fail(self, error: BaseException) -> None:
+        self.error = error
+        self._wake()
+
+    def wait(self, seconds: float = float("inf"), *, yielding: bool = True) -> bool:
+        """Whether it is done. Without `yielding`, no other greenlet runs meanwhile."""
+        deadline = time.monotonic() + seconds
+        while not self.done and (left := deadline - time.monotonic()) > 0:
+            wake, sleep = _greenlet_alarm() if yielding and under_gevent() else _thread_alarm()
+            self._wakers.append(wake)
+            if not self.done:  # Or it came just before the line above, and nobody would wake us.
+                sleep(min(left, _LONGEST_WAIT))
+        return self.done
+
+    def result(self) -> T:
+        self.wait()
+        if self.error is not None:
+            raise self.error
+        return self._value
+
+    def _wake(self) -> None:
+        self.done = True
+        while self._wakers:
+            self._wakers.pop()()
+
+
+Alarm = tuple[Callable[[], object], Callable[[float], object]]
+"""A function that any thread may call once, and one that sleeps until then or for some seconds."""
+
+
+def _thread_alarm() -> Alarm:
+    lock = original("_thread", "allocate_lock")()
+    lock.acquire()
+    return lock.release, lambda seconds: lock.acquire(timeout=seconds)
+
+
+def _greenlet_alarm() -> Alarm:
+    event, hub = import_module("gevent.event").Event(), import_module("gevent").get_hub()
+    return lambda: hub.loop.run_callback_threadsafe(event.set), event.wait
+
+
+class _Loop(asyncio.SelectorEventLoop):
+    """Blocking work gets a real thread. There is no executor, so none to shut down at exit."""
+
+    def run_in_executor(
+        self, executor: object, function: Callable[..., T], *arguments: object
+    ) -> asyncio.Future[T]:
+        future: asyncio.Future[T] = self.create_future()
+
+        def settle(setter: Callable[[Any], None], outcome: object) -> None:
+            if not future.done():
+                setter(outcome)
+
+        def work() -> None:
+            outcome: tuple[Callable[[Any], None], object]
+            try:
+                outcome = future.set_result, function(*arguments)
+            except BaseException as error:
+                outcome = future.set_exception, error
+            with suppress(RuntimeError):  # The loop has closed, so nobody waits.
+                self.call_soon_threadsafe(settle, *outcome)
+
+        start_thread(work)
+        return future
+
+
+def run_aside(work: Callable[[], Coroutine[Any, Any, T]]) -> Reply[T]:
+    """Like `asyncio.run`, in a new thread. The reply comes once its event loop has closed."""
+    reply: Reply[T] = Reply()
+
+    def run() -> None:
+        try:
+            with asyncio.Runner(loop_factory=_Loop) as runner:
+                value = runner.run(work())
+        except BaseException as error:
+            reply.fail(error)
+        else:
+            reply.give(value)
+
+    start_thread(run)
+    return reply
