@@ -11,7 +11,9 @@ import tempfile
 import time
 import uuid
 from collections.abc import Awaitable, Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -23,13 +25,14 @@ from sqlalchemy.ext.asyncio import create_async_engine
 from dia_agent import Agent, worlds
 from dia_agent.adapters.mqtt import MqttBridge
 from tests.helpers import feed, until
-from tests.services import Mosquitto, Postgres
+from tests.services import Mosquitto, PgBouncer, Postgres
 
 from .common import header, row
 
 SECONDS, ROUNDS, CALLERS, EVENTS = 2.0, 3, 256, 20_000
 TABLE = """CREATE TABLE plain (unit_id TEXT PRIMARY KEY, assigned_at REAL, covariates TEXT,
     instrument TEXT, probability REAL, policy_version INTEGER)"""
+ENROLLED = 4_000
 USERS = count(10**6)
 
 
@@ -84,13 +87,17 @@ async def load(call: Callable[[], Awaitable[object]], callers: int) -> list[floa
     return [len(times) / (time.perf_counter() - start), *np.percentile(times, [50, 99]) * 1000]
 
 
+def returning(agent: Agent) -> Awaitable[object]:
+    return agent.assign(random.randrange(ENROLLED))
+
+
 async def assigning(url: str, personal: bool) -> dict[tuple[int, str], list[float]]:
-    """With a trained policy, by the number of callers and by whether the worker is busy."""
+    """With a trained policy, by the number of callers and by the case."""
     world = worlds.segments() if personal else worlds.iv(12)
     experiment = world.experiment(name=uuid.uuid4().hex, budget=10**8)
     results = {}
     async with Agent(experiment, url, worker=False) as agent:
-        await feed(agent, world, 0, 4000)
+        await feed(agent, world, 0, ENROLLED)
         await agent.reoptimize()
 
         def call() -> Awaitable[object]:
@@ -101,12 +108,31 @@ async def assigning(url: str, personal: bool) -> dict[tuple[int, str], list[floa
                 await agent.reoptimize()
 
         for callers in (1, CALLERS):
-            results[callers, "idle"] = await load(call, callers)
+            results[callers, "new"] = await load(call, callers)
+        for callers in (1, CALLERS):
+            results[callers, "returning"] = await load(partial(returning, agent), callers)
         busy = asyncio.create_task(keep_busy())
         for callers in (1, CALLERS):
-            results[callers, "re-optimizing"] = await load(call, callers)
+            results[callers, "new, worker busy"] = await load(call, callers)
         busy.cancel()
     return results
+
+
+def serve_returning(url: str, start: float) -> float:
+    async def rate() -> float:
+        async with Agent(worlds.iv(12).experiment(name="shared"), url, worker=False) as agent:
+            await agent.assign_many(range(ENROLLED))
+            await asyncio.sleep(start - time.time())
+            return (await load(partial(returning, agent), CALLERS))[0]
+
+    return asyncio.run(rate())
+
+
+def in_processes(url: str, processes: int) -> float:
+    """Returning users a second, from so many processes at once."""
+    start = time.time() + 4  # By then all have started.
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        return sum(pool.map(serve_returning, [url] * processes, [start] * processes))
 
 
 def publish(port: int, topic: str) -> None:
@@ -158,7 +184,7 @@ async def ingesting(broker: Mosquitto, url: str) -> float:
             return EVENTS / (time.perf_counter() - start)
 
 
-async def main(folder: str, postgres: Postgres, broker: Mosquitto) -> None:
+async def main(folder: str, postgres: Postgres, pooler: PgBouncer, broker: Mosquitto) -> None:
     figures: dict[Any, list[Any]] = {}
     for turn in range(ROUNDS):  # Interleaved, so that a slow spell of the disk hits all alike.
         found: dict[Any, Any] = {"bare": bare_sqlite(f"{folder}/bare{turn}.db")}
@@ -170,6 +196,9 @@ async def main(folder: str, postgres: Postgres, broker: Mosquitto) -> None:
             for policy in ("no covariates", "covariates"):
                 results = await assigning(url, policy == "covariates")
                 found |= {(name, policy, *key): value for key, value in results.items()}
+        results = await assigning(pooler.through(urls["PostgreSQL"]), personal=False)
+        found |= {("PgBouncer", "no covariates", *key): value for key, value in results.items()}
+        found |= {processes: in_processes(urls["PostgreSQL"], processes) for processes in (1, 2)}
         for key, value in found.items():
             figures.setdefault(key, []).append(value)
 
@@ -180,7 +209,10 @@ async def main(folder: str, postgres: Postgres, broker: Mosquitto) -> None:
     for name in urls:
         ratio = median[name] / median["subscriber"]
         print(f"MQTT ingest on {name}: {median[name]:,.0f} events/s, {ratio:.2f} of that")
-    header("log", "policy", "callers", "worker", "per second", "of baseline", "p50 ms", "p99 ms")
+    print(
+        f"Returning on PostgreSQL: {median[1]:,.0f}/s, and {median[2]:,.0f} from two processes"
+    )
+    header("log", "policy", "callers", "users", "per second", "of baseline", "p50 ms", "p99 ms")
     for key in (key for key in median if isinstance(key, tuple)):
         rate, p50, p99 = median[key]
         ratio = rate / median["plain" if key[2] == 1 else "bare"]
@@ -191,6 +223,7 @@ if __name__ == "__main__":
     with (
         tempfile.TemporaryDirectory() as place,
         Postgres() as server,
+        PgBouncer(server, "transaction") as bouncer,
         Mosquitto(place) as mosquitto,
     ):
-        asyncio.run(main(place, server, mosquitto))
+        asyncio.run(main(place, server, bouncer, mosquitto))

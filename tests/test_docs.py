@@ -16,7 +16,8 @@ import pytest
 from dia_agent import Agent, Experiment
 from dia_agent.adapters.mqtt import MqttBridge
 
-from .adapters.test_mqtt import certify, peer
+from .adapters.peers import peer
+from .adapters.test_mqtt import certify
 from .helpers import experiment, run, sql
 from .services import ROOT, Mosquitto, binary
 
@@ -90,25 +91,37 @@ async def test_the_mosquitto_configuration_keeps_messages_and_enforces_its_rules
     settings = re.sub("/(etc|var/lib)/mosquitto", str(tmp_path), blocks(page, "conf")[0])
     broker.configure(settings.replace("8883", f"{broker.port} 127.0.0.1"))
     (tmp_path / "acl").write_text(blocks(page, "acl")[0])
-    certify(tmp_path, {"dia": "one", "shop": "two"})
-    url = f"mqtts://dia:one@127.0.0.1:{broker.port}?cafile={tmp_path}/server.pem"
+    certify(tmp_path, dict.fromkeys(["dia", "shop", "rival", "warehouse"], "secret"))
+    url = f"mqtts://dia:secret@127.0.0.1:{broker.port}?cafile={tmp_path}/server.pem"
     context = ssl.create_default_context(cafile=tmp_path / "server.pem")
-    login = {"username": "shop", "password": "two", "tls_context": context}
+
+    def service(name):
+        return peer(broker, username=name, password="secret", tls_context=context)
+
     shared = {"share": "agents", "client_id": "first"}
     async with Agent(experiment(), sqlite) as agent:
         with broker:
-            async with MqttBridge(agent, url, **shared), peer(broker, **login) as shop:
-                with suppress(aiomqtt.MqttError):  # Some versions drop a client that is denied.
-                    async with peer(broker, **login) as forger:
-                        await forger.send("assignments", {"unit_id": "forged"})
-                await shop.send("requests", {"unit_id": "u"})
-                assert (await shop.hear("assignments", 1))[0]["unit_id"] == "u"
-            async with peer(broker, **login) as shop:
+            async with (
+                MqttBridge(agent, url, **shared),
+                service("shop") as shop,
+                service("rival") as rival,
+            ):
+                for topic in ("assignments", "replies/shop", "requests/shop", "requests"):
+                    with suppress(aiomqtt.MqttError):  # Some versions drop a client that is denied.
+                        async with service("rival") as forger:
+                            await forger.send(topic, {"unit_id": "forged"})
+                for name, caller in (("shop", shop), ("rival", rival)):
+                    await caller.send(f"requests/{name}/1", {"unit_id": name})
+                    ((_, _, given),) = await caller.hear("replies", 1)
+                    assert given["unit_id"] == name and not caller.heard["assignments"]
+            async with service("shop") as shop:
                 for n in range(1100):
-                    await shop.send("outcomes", {"unit_id": "u", "outcome": n, "event_id": n})
+                    await shop.send(
+                        "outcomes/shop", {"unit_id": "shop", "outcome": n, "event_id": n}
+                    )
         with broker:
-            async with peer(broker, **login) as shop, MqttBridge(agent, url, **shared):
-                assert {one["status"] for one in await shop.hear("receipts", 1100)} == {"stored"}
+            async with service("warehouse") as store, MqttBridge(agent, url, **shared):
+                assert {one["status"] for one in await store.hear("receipts", 1100)} == {"stored"}
 
 
 def test_links_lead_somewhere():
