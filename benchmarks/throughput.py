@@ -209,9 +209,7 @@ async def main(folder: str, postgres: Postgres, pooler: PgBouncer, broker: Mosqu
     for name in urls:
         ratio = median[name] / median["subscriber"]
         print(f"MQTT ingest on {name}: {median[name]:,.0f} events/s, {ratio:.2f} of that")
-    print(
-        f"Returning on PostgreSQL: {median[1]:,.0f}/s, and {median[2]:,.0f} from two processes"
-    )
+    print(f"Returning on PostgreSQL: {median[1]:,.0f}/s, and {median[2]:,.0f} from two processes")
     header("log", "policy", "callers", "users", "per second", "of baseline", "p50 ms", "p99 ms")
     for key in (key for key in median if isinstance(key, tuple)):
         rate, p50, p99 = median[key]

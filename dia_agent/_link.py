@@ -187,12 +187,12 @@ class Link:
 
 
 def linked(agent: SyncAgent, work: Callable[[Link], Awaitable[T]]) -> T:
-    """The result of work that is done in a blocking agent's own event loop."""
+    """The result of work of one commit at most, done in a blocking agent's own event loop."""
 
     async def call(inner: Agent) -> T:
         return await work(Link(inner))
 
-    return agent._call(call)
+    return agent._call(call, bounded=True)
 
 
 def _id(fields: object, name: str) -> str | None:

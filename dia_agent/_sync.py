@@ -25,8 +25,14 @@ _GRACE = 0.5
 _AGENTS: weakref.WeakSet[SyncAgent] = weakref.WeakSet()
 
 
-class _StalledError(Exception):
+class _StalledError(LogUnavailableError):
     """The agent's thread, or a fork in another, has held up a call for all of its time."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the agent's thread gave no answer in time: look for a fork that waits for a long "
+            "call, or for a logging handler that blocks"
+        )
 
 
 def _blocking(
@@ -39,12 +45,9 @@ def _blocking(
     def call(self: SyncAgent, /, *args: P.args, **kwargs: P.kwargs) -> T:
         try:
             return self._call(lambda agent: method(agent, *args, **kwargs), bool(if_stalled))
-        except _StalledError:
+        except _StalledError as stall:
             assert if_stalled is not None
-        error = LogUnavailableError(
-            f"the agent's thread gave no answer in {self._agent._timeout:g} s: look for a fork "
-            "that waits for a long call, or for a logging handler that blocks"
-        )
+            error = LogUnavailableError(str(stall))
         return if_stalled(self._agent, error, *args, **kwargs)
 
     return call
@@ -97,13 +100,13 @@ class SyncAgent:
     reoptimize = _blocking(Agent.reoptimize)
     estimate = _blocking(Agent.estimate)
     status = _blocking(Agent.status)
-    pause = _blocking(Agent.pause)
-    resume = _blocking(Agent.resume)
-    stop = _blocking(Agent.stop)
-    pause_instrument = _blocking(Agent.pause_instrument)
-    resume_instrument = _blocking(Agent.resume_instrument)
-    rollback = _blocking(Agent.rollback)
-    erase = _blocking(Agent.erase)
+    pause = _blocking(Agent.pause, _raise)
+    resume = _blocking(Agent.resume, _raise)
+    stop = _blocking(Agent.stop, _raise)
+    pause_instrument = _blocking(Agent.pause_instrument, _raise)
+    resume_instrument = _blocking(Agent.resume_instrument, _raise)
+    rollback = _blocking(Agent.rollback, _raise)
+    erase = _blocking(Agent.erase, _raise)
 
     def _call(self, call: Call[T], bounded: bool = False) -> T:
         if self._pid != os.getpid():

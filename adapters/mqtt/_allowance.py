@@ -14,11 +14,15 @@ from typing import NamedTuple
 
 # One drop is the network's, and in the second the culprit may have been one of many in flight.
 _STRIKES = 3
+# All replies are given up only after several callers' have failed, with none taken in between.
+_STRIKES_OF_ALL_REPLIES = 3 * _STRIKES
+_MOST_SUSPECTS = 1_000
 # Messages taken one at a time, after which a drop is put down to chance.
 _PROBATION = 200
 # Every broker takes a packet of this many bytes.
 _SMALL = 1_024
-# Seconds. A lesson may have been a coincidence, and access rules get mended.
+# Seconds. A lesson may have been a coincidence, and access rules get mended. A ban that
+# has to be repeated lasts twice as long, so that many cannot take turns for ever.
 _LIMIT_LASTS, _BAN_LASTS = 3_600.0, 60.0
 _MOST_IN_FLIGHT = 65_535
 _logger = logging.getLogger("dia_agent.mqtt")
@@ -36,7 +40,7 @@ class Allowance:
     def __init__(self) -> None:
         self.announce(None)
         self._strikes: dict[str, tuple[int, int]] = {}
-        """By topic: how many, and the size of the latest."""
+        """By family of topics: how many, and the size of the latest."""
         self._probation = self._largest_taken = 0
         self._learned_bytes, self._learned_until, self._unretained_until = math.inf, 0.0, 0.0
         self._banned_until: dict[str, float] = {}
@@ -65,32 +69,50 @@ class Allowance:
         return self._has_retain and time.monotonic() >= self._unretained_until
 
     def permits(self, topic: str) -> bool:
-        return time.monotonic() >= self._banned_until.get(topic, 0)
+        bans = (self._banned_until.get(family, 0) for family, _ in _families(topic))
+        return not self._banned_until or time.monotonic() >= max(bans)
 
     def answered(self, sent: Sent) -> None:
         self._largest_taken = max(self._largest_taken, sent.size)
         self._probation = max(self._probation - 1, 0)
-        if sent.topic in self._strikes and 2 * sent.size >= self._strikes[sent.topic][1]:
-            del self._strikes[sent.topic]
+        for family, _ in _families(sent.topic) if self._strikes else ():
+            if family in self._strikes and 2 * sent.size >= self._strikes[family][1]:
+                del self._strikes[family]
 
     def dropped(self, sent: Sent) -> None:
         """The connection ended, and this was the oldest message without an answer."""
-        strikes = self._strikes.get(sent.topic, (0, 0))[0] + 1
-        self._strikes[sent.topic], self._probation = (strikes, sent.size), _PROBATION
-        if strikes < _STRIKES:
-            return
+        self._probation = _PROBATION
+        for family, limit in _families(sent.topic):
+            strikes = self._strikes.pop(family, (0, 0))[0] + 1
+            self._strikes[family] = strikes, sent.size
+            if strikes >= limit:
+                _logger.error(
+                    "The broker keeps hanging up after a message of %d bytes on %s, so for a "
+                    "while %s: check its limits and its access rules",
+                    *(sent.size, sent.topic, self._learn(sent, family, strikes - limit)),
+                )
+        while len(self._strikes) > _MOST_SUSPECTS:
+            del self._strikes[next(iter(self._strikes))]
+
+    def _learn(self, sent: Sent, family: str, repeats: int) -> str:
+        """Returns the lesson in words."""
         now = time.monotonic()
         if sent.retained:
-            self._unretained_until, lesson = now + _LIMIT_LASTS, "nothing is retained"
-        elif sent.size > max(self._largest_taken, _SMALL):
+            self._unretained_until = now + _LIMIT_LASTS
+            return "nothing is retained"
+        if sent.size > max(self._largest_taken, _SMALL):
             self._learned_bytes = max(sent.size // 2, self._largest_taken, _SMALL)
             self._learned_until = now + _LIMIT_LASTS
-            lesson = f"no message exceeds {self._learned_bytes:,} bytes"
-        else:
-            self._banned_until = {t: end for t, end in self._banned_until.items() if end > now}
-            self._banned_until[sent.topic], lesson = now + _BAN_LASTS, "nothing is sent there"
-        _logger.error(
-            "The broker keeps hanging up after a message of %d bytes on %s, so for a while %s: "
-            "check its limits and its access rules",
-            *(sent.size, sent.topic, lesson),
-        )
+            return f"no message exceeds {self._learned_bytes:,} bytes"
+        self._banned_until = {name: end for name, end in self._banned_until.items() if end > now}
+        self._banned_until[family] = now + min(_BAN_LASTS * 2**repeats, _LIMIT_LASTS)
+        return f"nothing is sent under {family}"
+
+
+def _families(topic: str) -> list[tuple[str, int]]:
+    """What it is judged with, and after how many strikes. Each call has its own reply topic."""
+    root, replies, rest = topic.partition("/replies/")
+    if not replies:
+        return [(topic, _STRIKES)]
+    caller = root + replies + rest.partition("/")[0]
+    return [(caller, _STRIKES), (root + replies, _STRIKES_OF_ALL_REPLIES)]

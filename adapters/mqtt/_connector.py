@@ -16,7 +16,7 @@ from dia_agent._link import Link
 from ._allowance import Allowance
 from ._broker import Broker
 from ._intake import Intake, patiently
-from ._probe import Hearing, check_share
+from ._probe import Probe
 from ._session import DroppedError, Session, UnansweredError
 from ._topics import Topics
 from ._traffic import Traffic
@@ -47,7 +47,7 @@ class Connector:
         self._link, self._broker, self._topics = link, broker, Topics(root)
         self._client_id, self._share, self._expiry = client_id, share, expiry
         self._allowance, self._intake = Allowance(), Intake(link, self._topics)
-        self._hearing = Hearing(self._topics.plain)
+        self._probe = Probe(self._topics.plain)
         self._hang_ups: Counter[str] = Counter()
         """In a row, by the topic that was being subscribed to."""
         self._has_checked_share = False
@@ -55,7 +55,7 @@ class Connector:
 
     @property
     def is_listening(self) -> bool:
-        return self._traffic is not None and not self._hearing.deaf
+        return self._traffic is not None and not self._probe.deaf
 
     def finish(self) -> bool:
         """Let `serve` return once all is answered. False if there is no connection."""
@@ -65,6 +65,7 @@ class Connector:
 
     def close(self) -> None:
         self._intake.close()
+        self._probe.close()
 
     async def serve(self, on_subscribed: Callable[[], None]) -> None:
         """Until `finish`, or until the connection fails."""
@@ -98,20 +99,20 @@ class Connector:
                 Session(broker, client_id, self._expiry, self._allowance) as session,
                 asyncio.TaskGroup() as tasks,
             ):
-                aside = [tasks.create_task(session.until_dropped())]
-                await self._subscribe(session, client_id, subscribing)
+                watcher = tasks.create_task(session.until_dropped())
+                self._intake.resume(was_kept=session.was_kept)
+                await self._subscribe(session, subscribing)
                 version = "5" if broker.version_5 else "3.1.1"
                 _logger.info("Connected to %s as %s, on MQTT %s", broker.name, client_id, version)
                 if not self._allowance.retains:
                     _logger.warning("The broker retains nothing, so latecomers miss the policy")
                 self._traffic = Traffic(self._link, self._intake, session, self._topics, client_id)
                 on_subscribed()
-                aside.append(tasks.create_task(self._hearing.watch(session, client_id)))
-                noting = tasks.create_task(self._note_session(session, client_id))
+                self._probe.watch(session)
+                noting = tasks.create_task(self._note_session(session))
                 await self._traffic.run()
                 await noting
-                for task in aside:
-                    task.cancel()
+                watcher.cancel()
         except ExceptionGroup as group:
             error: Exception = group
             while isinstance(error, ExceptionGroup):
@@ -122,15 +123,19 @@ class Connector:
         finally:
             self._traffic = None
 
-    async def _subscribe(self, session: Session, client_id: str, pending: list[str]) -> None:
+    async def _subscribe(self, session: Session, pending: list[str]) -> None:
         """`pending` holds the topic that is being subscribed to."""
         if self._share and not self._has_checked_share:
             if not self._allowance.has_shares:
                 raise BrokerError(
                     f"{self._broker.name} does not offer share: run one bridge, without it"
                 )
-            await check_share(session.broker, client_id, self._topics.plain[0])
-            self._has_checked_share = True
+            self._has_checked_share = True  # Also if the check itself ends this connection.
+            try:
+                await self._probe.check_share(session)
+            except BrokerError:
+                self._has_checked_share = False
+                raise
         for topic in (*self._topics.plain, *self._topics.by_caller):
             is_needed = topic in self._topics.plain
             if is_needed or (self._allowance.has_wildcards and self._hang_ups[topic] < _HANG_UPS):
@@ -164,14 +169,14 @@ class Connector:
             remedy += ", or leave the dot out of the name and the prefix, as NATS takes none"
         return BrokerError(f"{refusal}: {remedy}")
 
-    async def _note_session(self, session: Session, client_id: str) -> None:
+    async def _note_session(self, session: Session) -> None:
         if not self._expiry:
             return
-        mark = f"session {session.broker.host}:{session.broker.port} {client_id}"
+        mark = f"session {session.broker.host}:{session.broker.port} {session.client_id}"
         if await patiently(self._link.mark, mark) and not session.was_kept:
             _logger.warning(
                 "The broker has lost the session of %s, and with it what was published meanwhile: "
                 "send again what has no receipt, and check the broker's persistence and "
                 "session_expiry",
-                client_id,
+                session.client_id,
             )

@@ -31,11 +31,15 @@ class Handled(NamedTuple):
 
 
 class Intake:
-    """It outlasts the connections, so that a refusal that is sent again is counted once."""
+    """It outlasts the connections, so that a message that the broker sends again counts once."""
 
     def __init__(self, link: Link, topics: Topics) -> None:
         self._link, self._topics = link, topics
         self._refused: dict[bytes, None] = {}
+        """Digests. Our acknowledgement may be lost, and some brokers number a repeat anew."""
+        self._unsettled: dict[int, Handled] = {}
+        """By packet id: those that are stored, and not yet acknowledged."""
+        self._was_kept = False
         self._task: asyncio.Task[list[Handled]] | None = None
 
     async def handle(self, messages: list[Message]) -> list[Handled]:
@@ -46,16 +50,39 @@ class Intake:
         self._task.add_done_callback(lambda done: done.cancelled() or done.exception())
         return await asyncio.shield(self._task)
 
+    def resume(self, *, was_kept: bool) -> None:
+        """On a new connection. `was_kept` is whether the broker still had the session."""
+        self._was_kept = was_kept
+        if not was_kept:
+            self._unsettled.clear()
+
+    def settle(self, messages: list[Message]) -> None:
+        for message in messages:
+            self._unsettled.pop(message.mid, None)
+
     def close(self) -> None:
         if self._task:
             self._task.cancel()
 
     async def _handle(self, messages: list[Message]) -> list[Handled]:
+        def kind(message: Message) -> tuple[bool, bool]:
+            return self._is_stored(message), message.is_retained
+
         handled = []
         # A retained copy is compared with the log, which must by then hold all that came before.
-        for _, run in groupby(messages, key=lambda message: message.is_retained):
-            handled += await self._despite_poison(list(run))
+        for (is_stored, is_retained), run in groupby(messages, key=kind):
+            if is_stored:
+                handled += [self._unsettled[message.mid] for message in run]
+            elif is_retained and self._was_kept:  # The session has had it, as it was published.
+                handled += [Handled(message, [], is_list=True) for message in run]
+            else:
+                handled += await self._despite_poison(list(run))
+        self._unsettled.update((one.message.mid, one) for one in handled if one.message.qos)
         return handled
+
+    def _is_stored(self, message: Message) -> bool:
+        earlier = self._unsettled.get(message.mid) if message.is_repeat else None
+        return earlier is not None and earlier.message._replace(is_repeat=True) == message
 
     async def _despite_poison(self, messages: list[Message]) -> list[Handled]:
         """A message that breaks us would come again after each reconnection, so it is refused."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import json
 import logging
 from collections.abc import Iterator, Sequence
@@ -39,8 +38,9 @@ class Outbox:
             return not text or await self._session.publish(topic, text, retain, correlation)
         fitted = [text for one in content if (text := self._fitted(one, room - len("[]")))]
         lists = _lists(fitted, min(room, _LIST_BYTES)) if room >= len("[]") else ()
-        sent = (self._session.publish(topic, text, retain, correlation) for text in lists)
-        return all(await asyncio.gather(*sent))
+        return all(
+            [await self._session.publish(topic, text, retain, correlation) for text in lists]
+        )
 
     def _fitted(self, fields: dict[str, Any], room: float) -> str | None:
         """The text is ASCII, so its length is its size."""

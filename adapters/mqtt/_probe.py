@@ -16,7 +16,6 @@ import aiomqtt
 
 from dia_agent import BrokerError
 
-from ._broker import Broker
 from ._session import Session
 
 _NOTHING = "[]"
@@ -35,37 +34,49 @@ class Echo(Enum):
     """The probe could not connect, subscribe or publish."""
 
 
-async def check_share(broker: Broker, client_id: str, topic: str) -> None:
-    """Raises if a shared subscription stays silent where a plain one does not."""
-    shared = f"$share/probe-{secrets.token_hex(4)}/{topic}"
-    is_lost = await _echo(broker, client_id, shared, topic) is Echo.LOST
-    if is_lost and await _echo(broker, client_id, topic, topic) is Echo.HEARD:
-        raise BrokerError(
-            f"{broker.name} grants shared subscriptions, but delivers nothing to them: "
-            "run one bridge, without share"
-        )
-
-
-class Hearing:
-    """Tries the subscriptions at the start, and after each long silence."""
+class Probe:
+    """It outlasts the connections."""
 
     def __init__(self, topics: list[str]) -> None:
-        self._topics, self._is_due = topics, True
+        self._topics = topics
+        self._session: Session | None = None
+        self._task: asyncio.Task[None] | None = None
+        self._is_allowed = True
+        """False where the broker names a client after its user, so that two cannot connect."""
         self._doubts: set[str] = set()
         self.deaf: set[str] = set()
         """The topics that certainly deliver nothing."""
 
-    async def watch(self, session: Session, client_id: str) -> None:
-        """Runs until it is cancelled."""
-        is_silent = False
-        while True:
-            if self._is_due or is_silent or self.deaf:
-                for topic in self._topics:
-                    echo = await _echo(session.broker, client_id, topic, topic)
+    async def check_share(self, session: Session) -> None:
+        """Raises if a shared subscription stays silent where a plain one does not."""
+        topic = self._topics[0]
+        shared = f"$share/probe-{secrets.token_hex(4)}/{topic}"
+        is_lost = await self._echo(session, shared, topic) is Echo.LOST
+        if is_lost and await self._echo(session, topic, topic) is Echo.HEARD:
+            raise BrokerError(
+                f"{session.broker.name} grants shared subscriptions, but delivers nothing to them: "
+                "run one bridge, without share"
+            )
+
+    def watch(self, session: Session) -> None:
+        """Try the subscriptions of the first session, and then after each long silence."""
+        self._session = session
+        self._task = self._task or asyncio.create_task(self._keep_watching())
+
+    def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+
+    async def _keep_watching(self) -> None:
+        is_first, is_silent = True, False
+        while session := self._session:
+            for topic in self._topics if is_first or is_silent or self.deaf else ():
+                if session.is_open:
+                    echo = await self._echo(session, topic, topic)
                     self._judge(topic, echo, session.broker.version_5, is_silent)
-            self._is_due = session.has_heard = False
+            is_first = session.has_heard = False
             await asyncio.sleep(_SILENCE_WHEN_DEAF if self.deaf else _SILENCE)
-            is_silent = not session.has_heard
+            is_silent = not (session.has_heard or self._session.has_heard)
 
     def _judge(self, topic: str, echo: Echo, would_refuse: bool, is_silent: bool) -> None:
         if echo is Echo.HEARD:
@@ -87,22 +98,32 @@ class Hearing:
                 topic,
             )
 
+    async def _echo(self, bridge: Session, subscription: str, topic: str) -> Echo:
+        name = f"{bridge.client_id}-{secrets.token_hex(3)}"
+        with suppress(aiomqtt.MqttError, BrokerError, TimeoutError):
+            async with asyncio.timeout(_PROBE_SECONDS):
+                if self._is_allowed:
+                    # First on the bridge's own terms: a clean start could wipe the bridge's queue.
+                    async with Session(bridge.broker, name, bridge.expiry) as first:
+                        self._is_allowed = not first.was_kept
+                    self._is_allowed &= bridge.is_open
+                if self._is_allowed:
+                    async with Session(bridge.broker, name, 0, is_loud=False) as session:
+                        return await _echo_on(session, subscription, topic)
+        return Echo.UNKNOWN
 
-async def _echo(broker: Broker, client_id: str, subscription: str, topic: str) -> Echo:
-    session = Session(broker, f"{client_id}-{secrets.token_hex(3)}", expiry=0, is_loud=False)
-    with suppress(aiomqtt.MqttError, BrokerError, TimeoutError):
-        async with asyncio.timeout(_PROBE_SECONDS), session:
-            await session.subscribe(subscription)
-            for _ in range(_TRIES):
-                if not await session.publish(topic, _NOTHING):
-                    return Echo.UNKNOWN
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_ECHO_SECONDS):
-                        await _until_echo(session)
-                    return Echo.HEARD
-            # Under heavy traffic, ours may still be in the queue.
-            return Echo.UNKNOWN if session.has_heard else Echo.LOST
-    return Echo.UNKNOWN
+
+async def _echo_on(session: Session, subscription: str, topic: str) -> Echo:
+    await session.subscribe(subscription)
+    for _ in range(_TRIES):
+        if not await session.publish(topic, _NOTHING):
+            return Echo.UNKNOWN
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_ECHO_SECONDS):
+                await _until_echo(session)
+            return Echo.HEARD
+    # Under heavy traffic, ours may still be in the queue.
+    return Echo.UNKNOWN if session.has_heard else Echo.LOST
 
 
 async def _until_echo(session: Session) -> None:

@@ -11,7 +11,7 @@ import asyncio
 import logging
 import socket
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -84,6 +84,7 @@ class Session:
         """Unless it `is_loud`, a refused publication is expected, and is not logged."""
         self._is_loud = is_loud
         self.broker, self.allowance = broker, allowance or Allowance()
+        self.client_id, self.expiry = client_id, expiry
         self.was_kept = False
         """Whether the broker had a session of this client id."""
         self.has_heard = False
@@ -102,6 +103,10 @@ class Session:
         self._paho.on_message, self._paho.on_publish = self._on_message, self._on_publish
         self._paho.on_connect, self._paho.on_disconnect = self._on_connect, self._on_disconnect
         self._paho._handle_publish = partial(self._read_publish, self._paho._handle_publish)
+
+    @property
+    def is_open(self) -> bool:
+        return not self._ended.done()
 
     async def __aenter__(self) -> Self:
         def release(done: asyncio.Future[Any]) -> None:
@@ -124,7 +129,7 @@ class Session:
         try:
             if self._is_leaving:
                 with suppress(aiomqtt.MqttError):
-                    await self._client.__aexit__(None, None, None)
+                    await _cancellable(self._client.__aexit__(None, None, None))
         finally:
             self._release()
 
@@ -135,9 +140,9 @@ class Session:
             options = SubscribeOptions(
                 qos=1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB
             )
-            (granted,) = await self._client.subscribe(topic, options=options)
+            (granted,) = await _cancellable(self._client.subscribe(topic, options=options))
         else:
-            (granted,) = await self._client.subscribe(topic, qos=1)
+            (granted,) = await _cancellable(self._client.subscribe(topic, qos=1))
         if getattr(granted, "value", granted) != 1:  # aiomqtt returns a refusal instead of raising.
             raise BrokerError(
                 f"{self.broker.name} answered {granted} to a QoS 1 subscription to {topic}"
@@ -145,7 +150,7 @@ class Session:
 
     async def unsubscribe(self, topic: str) -> None:
         self._check_open()
-        await self._client.unsubscribe(topic)
+        await _cancellable(self._client.unsubscribe(topic))
 
     async def publish(
         self, topic: str, text: str, retain: bool = False, correlation: bytes | None = None
@@ -301,6 +306,16 @@ class Session:
         )
         self._waiting_bytes += len(self._waiting[-1].payload)
         self._arrived.set()
+
+
+async def _cancellable(call: Awaitable[Any]) -> Any:
+    """Before Python 3.12, aiomqtt's waiting swallows a cancellation that comes with the answer."""
+    task = asyncio.ensure_future(call)
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    try:
+        return await asyncio.shield(task)
+    finally:
+        task.cancel()
 
 
 def _new_client(broker: Broker, client_id: str, expiry: int) -> Any:

@@ -67,7 +67,9 @@ class Traffic:
             self._answered.update(one.unit_id for one in given if one.enrolled)
         if receipts := [_fields(one) for one in answers if isinstance(one, Receipt)]:
             await self._outbox.send(self._topics.receipts, receipts)
-        self._session.acknowledge([one.message for one in handled])
+        messages = [one.message for one in handled]
+        self._session.acknowledge(messages)
+        self._intake.settle(messages)
 
     def _reply(self, handled: Handled) -> Awaitable[bool] | None:
         """To the sender alone, in the shape of its message. None if it has asked for none."""

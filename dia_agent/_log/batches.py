@@ -69,6 +69,10 @@ class Batches:
         self.is_failing = False
         """Whether a job has timed out since the latest batch that was served."""
 
+    @property
+    def is_busy(self) -> bool:
+        return self._task is not None
+
     def add(self, job: Job) -> None:
         if self._queued >= _limits.QUEUED_WRITES:
             job.give_up(

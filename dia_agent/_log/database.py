@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Collection
-from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,6 +22,7 @@ T = TypeVar("T")
 Work = Callable[[Transaction], Awaitable[T]]
 # Seconds for an attempt that nobody waits for to end by itself. One on a busy SQLite takes 0.02.
 _GRACE = 0.1
+_GOODBYE = 0.5
 CALLED_AT: ContextVar[float | None] = ContextVar("called_at", default=None)
 """Set by a call that has waited already, so that its next wait gets only the rest of the time."""
 
@@ -44,20 +44,21 @@ class Database:
         self.timeout, self.read_only = timeout, read_only
         self.is_sqlite = isinstance(place, SqliteFile)
         self._transaction: Callable[[Any, str], Transaction] = SqliteTransaction
+        self._hang_up: Callable[[], None] = lambda: None
         if isinstance(place, SqliteFile):
             self.engine = sqlite_engine(place.path, synchronous=synchronous, read_only=read_only)
         else:
             from .postgres import Connector
 
             connector = Connector(place, timeout=timeout, read_only=read_only)
-            self.engine = connector.engine()
+            self.engine, self._hang_up = connector.engine(), connector.hang_up
             self._transaction = partial(PostgresTransaction, begin=connector.begin)
         self.wait_until = 0.0
         """A migration in progress is no outage, so it moves this past the timeout."""
         self.revision = ""
         """Of the format, once `migrate` has run. A log that is only read may be older."""
-        self._has_written = False
-        """From then on every failure is an outage, as during a failover or a new password."""
+        self.is_proven = False
+        """Once it has opened, every failure is an outage, as during a failover."""
         self._closed = False
         self._writer, self._looker = _Kept(), _Kept()
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -71,9 +72,7 @@ class Database:
     async def attempt(self, work: Work[T], *, write: bool) -> T:
         """One try, which must not be cancelled. Reads take no lock: each statement stands alone."""
         if write:
-            result = await self._on(self._writer, work, write=True)
-            self._has_written = True
-            return result
+            return await self._on(self._writer, work, write=True)
         once = _Kept()
         try:
             return await self._on(once, work, write=False)
@@ -158,7 +157,7 @@ class Database:
         """Seconds to wait before another try. Raises if trying again cannot help."""
         if not failures.is_the_databases(error):
             raise error
-        if not self._has_written and failures.is_mistake(error):
+        if not self.is_proven and failures.is_mistake(error):
             raise InputError(
                 f"the log at {self.name} cannot be used ({failures.cause_of(error)}): "
                 "check the URL and its rights"
@@ -189,13 +188,14 @@ class Database:
             await asyncio.wait(awaited, timeout=self.timeout)
         await self.abandon(self._tasks)
         self._closed = True
-        with suppress(TimeoutError):  # A server that hangs does not answer a goodbye either.
-            async with asyncio.timeout(None if self.is_sqlite else max(self.timeout, _GRACE)):
-                for kept in (self._writer, self._looker):
-                    if kept.open:
-                        (connection, _), kept.open = kept.open, None
-                        await connection.close()
-                await self.engine.dispose()
+        # A server that hangs does not answer a goodbye either.
+        impatience = asyncio.get_running_loop().call_later(_GOODBYE, self._hang_up)
+        for kept in (self._writer, self._looker):
+            if kept.open:
+                (connection, _), kept.open = kept.open, None
+                await connection.close()
+        await self.engine.dispose()
+        impatience.cancel()
 
     def _forget(self, task: asyncio.Task[Any]) -> None:
         self._tasks.discard(task)

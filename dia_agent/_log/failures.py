@@ -50,7 +50,8 @@ def is_mistake(error: BaseException) -> bool:
     """Whether somebody must change the URL, the rights or the server before it can work."""
     cause = cause_of(error)
     if name := _sqlite_name(cause):
-        return name.startswith(_SQLITE_MISTAKES) and name not in _SQLITE_PASSING
+        is_foreign = str(cause).startswith(("no such table", "no such column"))
+        return is_foreign or (name.startswith(_SQLITE_MISTAKES) and name not in _SQLITE_PASSING)
     if _state(cause) in _POOLER_CODES:
         return _POOLER_MISTAKES.search(str(cause)) is not None
     if isinstance(cause, ssl.SSLError):

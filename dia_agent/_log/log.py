@@ -135,6 +135,7 @@ class Log:
                 await migrate(self.database, create=True)
                 # Without the lock if nothing must be stored, for the sake of returning users.
                 self.opened = await self._register(write=False) or await self._register(write=True)
+                self.database.is_proven = True
             assert self.opened is not None
             return self.opened
 

@@ -11,6 +11,7 @@ import os
 import ssl
 from typing import Any
 from urllib.parse import urlencode
+from weakref import WeakSet
 
 import asyncpg
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
@@ -42,6 +43,7 @@ class Connector:
         if len(self._hosts) > 1 and wanted == "any" and not read_only:
             self._options["target_session_attrs"] = "read-write"
         self._pooled = False
+        self._connections: WeakSet[Any] = WeakSet()
         _check_certificates(self._options)
 
     def engine(self) -> AsyncEngine:
@@ -60,6 +62,11 @@ class Connector:
         parts = [_IDLE_LIMIT, _DURABLE] if write else []
         begin = _BEGIN + " READ ONLY" * self._read_only
         return "; ".join([begin, _PLANNER, *parts]).format(scope="LOCAL")
+
+    def hang_up(self) -> None:
+        """End every connection without a word to the server."""
+        for connection in list(self._connections):
+            connection.terminate()
 
     async def _connect(self) -> Any:
         errors = []
@@ -81,6 +88,7 @@ class Connector:
             command_timeout=max(self._timeout, _LEAST_COMMAND_TIMEOUT),
             **({"statement_cache_size": 0} if pooled else {}),
         )
+        self._connections.add(connection)
         try:
             if pooled or await self._prepare_session(connection):
                 return connection

@@ -27,16 +27,22 @@ async def unseen(
 ) -> list[Event | Reject]:
     units = [one.unit_id for one in entries if isinstance(one, Event)]
     payloads = [one.payload for one in entries if isinstance(one, Reject)]
-    had = set(map(_identity, await events.of_users(tx, state, units)))
+    earlier: list[Event | str] = [*await events.of_users(tx, state, units)]
     for row in await tx.rows(_REJECTED, experiment=state.id, payloads=payloads, units=units):
-        event = rejects.as_event(row.code, row.payload)
-        had.add(row.payload if event is None else _identity(event))
-    return [one for one in entries if _identity(one) not in had]
+        earlier.append(rejects.as_event(row.code, row.payload) or row.payload)
+    had = {one if isinstance(one, str) else _identity(one, one.at) for one in earlier}
+    had |= {_identity(one, None) for one in earlier if isinstance(one, Event)}
+
+    def identity(entry: Event | Reject) -> Hashable:
+        if isinstance(entry, Reject):
+            return entry.payload
+        # The log has its own time in place of one that is missing or in the future.
+        is_told_by_time = entry.event_id is None and (entry.at or state.now) < state.now
+        return _identity(entry, entry.at if is_told_by_time else None)
+
+    return [one for one in entries if identity(one) not in had]
 
 
-def _identity(entry: Event | Reject) -> Hashable:
-    """An event's is without its time, which the log fills in or caps."""
-    if isinstance(entry, Reject):
-        return entry.payload
-    metrics = frozenset((entry.metrics or {}).items())
-    return entry.unit_id, entry.event_id, entry.treatment, entry.outcome, metrics
+def _identity(event: Event, at: float | None) -> Hashable:
+    metrics = frozenset((event.metrics or {}).items())
+    return event.unit_id, event.event_id, event.treatment, event.outcome, metrics, at

@@ -85,7 +85,10 @@ def _postgres(rest: str) -> PostgresServers:
     url = f"postgresql://{rest}"
     if importlib.util.find_spec("asyncpg") is None:
         raise InputError("PostgreSQL needs asyncpg: install dia-agent with the extra [postgres]")
-    match = re.fullmatch(_PLACE, rest) or re.fullmatch(_CREDENTIALS + _PLACE, rest)
+    # A password may hold a bare / or ?, but not both. Only in the query is an @ just an @.
+    has_credentials = "@" in rest.partition("/")[0] or "@" in rest.partition("?")[0]
+    patterns = (_CREDENTIALS + _PLACE, _PLACE)[:: 1 if has_credentials else -1]
+    match = re.fullmatch(patterns[0], rest) or re.fullmatch(patterns[1], rest)
     if match is None:
         if rest.count("@") > 1:
             raise InputError(f"{masked(url)} has an @ in its password: write it as %40")
@@ -103,8 +106,8 @@ def _query(text: str) -> dict[str, str]:
     for pair in filter(None, text.split("&")):
         name, _, value = pair.partition("=")
         name = _SYNONYMS.get(name, unquote(name))
-        # To libpq a plus is a plus. In `options` it can only be a form-encoded space.
-        value = unquote_plus(value) if name == "options" else unquote(value)
+        # To libpq a plus is a plus, and to SQLAlchemy a space. Only in a password is it likely one.
+        value = unquote(value) if name.endswith("password") else unquote_plus(value)
         is_another_host = name == "host" and name in options  # SQLAlchemy's way to give several.
         options[name] = f"{options[name]},{value}" if is_another_host else value
     return options

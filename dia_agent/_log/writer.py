@@ -53,7 +53,8 @@ class Writer:
 
     def record(self, items: Sequence[Event | Reject]) -> asyncio.Future[list[Receipt]]:
         job = self._job(items, assigns=False)
-        self._commits.add(job)
+        # An event must not overtake the request that enrols its user.
+        (self._lookups if self._lookups.is_busy else self._commits).add(job)
         return job.future
 
     async def close(self) -> None:
@@ -66,13 +67,14 @@ class Writer:
 
     async def _look_up(self) -> None:
         async def read(tx: Transaction) -> tuple[dict[str, Assignment], int]:
-            units = [one.unit_id for job in self._lookups.fill() for one in job.items]
+            asking = (job for job in self._lookups.fill() if job.assigns)
+            units = [one.unit_id for job in asking for one in job.items]
             return await assignments.recall(self._log, tx, units)
 
         known, last_seq = await self._log.look_up(read)
         for job in self._lookups.batch:
             job.absent_at = last_seq
-            if known:
+            if known and job.assigns:
                 job.recalled = [known.get(one.unit_id) for one in job.items]
                 job.items = [one for one in job.items if one.unit_id not in known]
             if not job.items:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import signal
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing, suppress
 
 import pytest
 
@@ -134,6 +134,80 @@ async def test_a_subscription_that_delivers_nothing_is_noticed(
             broker.process.send_signal(signal.SIGHUP)
             await until(lambda: bridge.connected)
     assert "dia/trial/requests" not in caplog.text
+
+
+@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+async def test_the_probe_spares_a_session_that_is_named_after_its_user(
+    tmp_path, sqlite, caplog, protocol
+):
+    with Mosquitto(tmp_path, "allow_anonymous true\nuse_username_as_clientid true") as broker:
+        url = f"{broker.url.replace('//', '//dia@')}?protocol={protocol}"
+        async with Agent(experiment(), sqlite) as agent, peer(broker, username="shop") as service:
+            await agent.assign("u")
+            for start in (0, 50):
+                async with MqttBridge(agent, url):
+                    await stored(agent, start)
+                    await asyncio.sleep(0.5)
+                for n in range(start, start + 50):
+                    await service.send("outcomes", {"unit_id": "u", "outcome": 1, "event_id": n})
+    assert caplog.text.count("No connection") <= 2 and "lost the session" not in caplog.text
+
+
+@asynccontextmanager
+async def touchy_proxy(broker, forbidden):
+    """It hangs up on these bytes, as brokers do whose 3.1.1 has no other way to refuse."""
+
+    async def pump(reader, writer, forbidden):
+        with suppress(ConnectionError), closing(writer):
+            while (data := await reader.read(1 << 16)) and not (forbidden and forbidden in data):
+                writer.write(data)
+
+    async def serve(reader, writer):
+        answers, onward = await asyncio.open_connection("127.0.0.1", broker.port)
+        await asyncio.gather(pump(reader, onward, forbidden), pump(answers, writer, None))
+
+    async with await asyncio.start_server(serve, "127.0.0.1") as server:
+        yield f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}?protocol=3.1.1"
+
+
+async def test_replies_that_the_broker_hangs_up_on_are_given_up(
+    broker, sqlite, monkeypatch, caplog
+):
+    monkeypatch.setattr("dia_agent.adapters.mqtt._bridge._LONGEST_PAUSE", 0.1)
+    async with (
+        touchy_proxy(broker, b"/replies/") as url,
+        Agent(experiment(), sqlite) as agent,
+        peer(broker) as service,
+        MqttBridge(agent, url),
+    ):
+        for n in range(15):
+            await service.send(f"requests/caller{n}/1", {"unit_id": n})
+        await service.send("outcomes", {"unit_id": 1, "outcome": 1})
+        await service.hear("receipts", 1)
+        assert (await agent.status()).events["stored"] == 1
+    assert "nothing is sent under dia/trial/replies/:" in caplog.text
+
+
+async def test_a_retained_copy_does_not_bring_back_an_erased_user(broker, sqlite):
+    url = f"{broker.url}?protocol=3.1.1"
+    async with Agent(experiment(), sqlite) as agent, peer(broker) as service:
+        async with MqttBridge(agent, url):
+            await service.send("requests", {"unit_id": "u"}, retain=True)
+            await service.hear("assignments", 1)
+        assert await agent.erase("u")
+        async with MqttBridge(agent, url):
+            await service.send("requests/me", {"unit_id": "v"})
+            await service.hear("replies", 1)
+        assert not await agent.erase("u")
+
+
+async def test_a_retained_event_with_a_new_time_is_a_new_one(broker, sqlite):
+    async with Agent(experiment(), sqlite) as agent, peer(broker) as service:
+        await agent.assign("u")
+        for count, at in enumerate(["2026-01-01", "2026-01-02"], 1):
+            await service.send("outcomes", {"unit_id": "u", "outcome": 5, "at": at}, retain=True)
+            async with MqttBridge(agent, broker.url, session_expiry=0):
+                await stored(agent, count)
 
 
 @asynccontextmanager

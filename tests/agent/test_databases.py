@@ -2,6 +2,7 @@
 
 import asyncio
 import shutil
+import signal
 import socket
 
 import pytest
@@ -23,6 +24,9 @@ from ..services import PgBouncer, Postgres, binary, free_port
         ("postgresql://", [{}], {}),
         ("postgres://a:1,b/d", [{"host": "a", "port": "1"}, {"host": "b"}], {"dbname": "d"}),
         ("postgresql://[::1]:7", [{"host": "[::1]", "port": "7"}], {}),
+        ("postgresql://u:12?a@h", [{"host": "h"}], {"user": "u", "password": "12?a"}),
+        ("postgresql://u:12/a@h", [{"host": "h"}], {"user": "u", "password": "12/a"}),
+        ("postgresql://h/?sslcert=/My+Keys", [{"host": "h"}], {"sslcert": "/My Keys"}),
         ("postgresql://%2Frun%2Fpg", [{"host": "/run/pg"}], {}),
         ("postgresql://:7?host=/run/pg", [{"host": "/run/pg", "port": "7"}], {}),
         ("postgresql://?host=a,b&port=7", [{"host": h, "port": "7"} for h in "ab"], {}),
@@ -144,6 +148,29 @@ async def test_a_mistake_in_the_set_up_is_no_outage(postgres, tmp_path):
             with pytest.raises(InputError, match=message):
                 async with Agent(definition, wrong, on_unavailable="fallback", timeout=5) as agent:
                     print(wrong, await agent.assign("u"))
+
+
+@pytest.mark.slow
+async def test_a_failover_is_an_outage_even_before_the_first_write(postgres):
+    url, definition = postgres.new_database(), experiment(fallback="none")
+    async with Agent(definition, url) as agent:
+        given = await agent.assign("old")
+    async with Agent(definition, url, timeout=1, on_unavailable="fallback") as agent:
+        name = url.rpartition("/")[2]
+        await sql(url, f"ALTER DATABASE {name} SET default_transaction_read_only = on")
+        others = f"datname = '{name}' AND pid <> pg_backend_pid()"
+        await sql(url, f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE {others}")
+        assert not (await agent.assign("new")).enrolled and await agent.assign("old") == given
+
+
+@pytest.mark.slow
+async def test_closing_does_not_wait_for_a_frozen_server(postgres, caplog):
+    with PgBouncer(postgres, "transaction") as pooler:
+        async with asyncio.timeout(25):  # Less than the driver would wait.
+            async with Agent(experiment(), pooler.through(postgres.new_database())) as agent:
+                await agent.assign("u")
+                pooler.processes[0].send_signal(signal.SIGSTOP)
+    assert "Traceback" not in caplog.text
 
 
 @pytest.mark.slow

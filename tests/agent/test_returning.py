@@ -81,6 +81,12 @@ async def test_a_user_who_arrives_between_the_read_and_the_lock_is_not_enrolled_
         assert first == second and (await one.status()).enrolled == 1
 
 
+async def test_an_event_does_not_overtake_the_request_before_it(sqlite):
+    async with Agent(experiment(), sqlite) as agent:
+        _, receipt = await asyncio.gather(agent.assign("u"), agent.record("u", 1))
+    assert receipt.status == "stored"
+
+
 async def test_a_call_waits_for_its_timeout_once_however_many_steps_it_has(sqlite, monkeypatch):
     """Counted by the waits that it asks for, since a clock would make the test flaky."""
     from dia_agent._log.database import Database
