@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -48,7 +47,6 @@ class Parts:
     process: WorkerProcess
     scheduler: Scheduler
     loop: asyncio.AbstractEventLoop
-    pid: int
 
 
 @dataclass
@@ -133,7 +131,6 @@ class Agent:
             process=process,
             scheduler=scheduler,
             loop=loop,
-            pid=os.getpid(),
         )
         return self
 
@@ -284,7 +281,7 @@ class Agent:
         parts = self._parts
         if parts is None:
             raise DiaError("the agent is not open: use it inside `async with Agent(...) as agent`")
-        if parts.loop is not asyncio.get_running_loop() or parts.pid != os.getpid():
+        if parts.loop is not asyncio.get_running_loop():  # A fork's child never has its parent's.
             raise DiaError(
                 "the agent was opened in another event loop, or before a fork: open one in each "
                 "process and loop, or use SyncAgent"

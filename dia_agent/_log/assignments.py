@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import json
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 from itertools import repeat
 
 import numpy as np
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 from sqlalchemy import bindparam, select
 
 from .._costs import Purse
 from .._errors import InputError
 from .._experiment import Experiment
 from .._models.information import at
-from .._models.policy import draw
+from .._models.policy import Policy, draw
 from .._models.samples import Array, Covariates
 from .._records import Assignment
 from .._requests import Request
+from .._values import Values
 from .drivers import Row, Transaction
 from .log import Log
 from .state import GONE, State, not_in, to_bits, to_mask
@@ -49,6 +49,8 @@ _IN_ORDER = Statement(
     .order_by(ASSIGNMENTS.c.seq)
     .limit(bindparam("most"))
 )
+# Sets of eligible instruments, for each policy. A backend has a handful.
+_MOST_REMEMBERED = 64
 _INSERT = insert(ASSIGNMENTS, *_DRAW, "assigned_at", "closes_at")
 
 
@@ -153,10 +155,7 @@ async def _enrol(
     names, window = experiment.instruments, experiment.outcome_window
     masks = [to_mask(one.ineligible) if one.ineligible else "" for one in requests]
     policy = await log.policy(tx, version)
-    chances = policy.probabilities(
-        Covariates.of([request.covariates for request in requests], experiment.covariates),
-        _allowed(masks, state.paused, len(names)),
-    )
+    chances = _chances(log, policy, (one.covariates for one in requests), masks, state.paused)
     drawn = draw(chances, _uniforms(log.salt, requests))
     units = [request.unit_id for request in requests]
     instruments = [names[z] for z in drawn.tolist()]
@@ -192,26 +191,39 @@ def _uniforms(salt: bytes, requests: list[Request]) -> Array:
     return uniforms
 
 
-def _allowed(ineligible: list[str], paused: str, instruments: int) -> Array:
-    eligible = [not_in(mask, instruments) for mask in (ineligible if any(ineligible) else [""])]
-    allowed: Array = np.array(eligible) & not_in(paused, instruments)
-    return allowed
+def _chances(
+    log: Log, policy: Policy, users: Iterable[Values], ineligible: list[str], paused: str
+) -> Array:
+    """(users, K). The users' covariates are read only if the policy has a use for them."""
+    count, width = len(ineligible), len(log.experiment.instruments)
+    is_alike = ineligible.count(ineligible[0]) == count
+    if is_alike and policy.basis.width == 1:
+        key = ineligible[0], paused, width
+        if key not in policy.memo:
+            if len(policy.memo) >= _MOST_REMEMBERED:
+                policy.memo.clear()
+            allowed = not_in(key[0], width) & not_in(paused, width)
+            policy.memo[key] = policy.probabilities(Covariates({}, 1), allowed[None])
+        return policy.memo[key].repeat(count, axis=0)
+    eligible = np.array([not_in(mask, width) for mask in ineligible[: 1 if is_alike else count]])
+    covariates = Covariates.of([*users], log.experiment.covariates)
+    return policy.probabilities(covariates, eligible & not_in(paused, width))
 
 
 async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assignment]:
     """Stored rows as assignments. The other instruments' chances come from the stored policy."""
-    names, kinds, known = log.experiment.instruments, log.experiment.covariates, log.known
     regimes = defaultdict(list)
     for row in rows:
         regimes[row.policy_version, row.paused].append(row)
     recalled = {}
     for (version, paused), members in regimes.items():
         policy = await log.policy(tx, version)
-        chances = policy.probabilities(
-            Covariates.of([json.loads(row.covariates) for row in members], kinds),
-            _allowed([row.ineligible for row in members], paused, len(names)),
+        users, masks = (
+            (from_json(row.covariates) for row in members),
+            [row.ineligible for row in members],
         )
-        for row, table in zip(members, known.by_name(chances), strict=True):
+        chances = _chances(log, policy, users, masks, paused)
+        for row, table in zip(members, log.known.by_name(chances), strict=True):
             table[row.instrument] = row.probability
             recalled[row.seq] = Assignment(
                 row.unit_id, row.instrument, row.probability, table, version

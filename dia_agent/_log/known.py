@@ -33,7 +33,7 @@ class Known:
         """Of each row. An unknown instrument is listed only for a user who could have got it."""
         names = self._own.instruments
         known = chances if self.are_all else chances[:, self._places]
-        if (known == known[0]).all():  # Without covariates; copying is faster.
+        if len(known) == 1 or (known == known[0]).all():  # Without covariates; copying is faster.
             first = dict(zip(names, known[0].tolist(), strict=True))
             tables = [first.copy() for _ in range(len(known))]
         else:

@@ -17,7 +17,9 @@ log's format.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,6 +53,11 @@ class Policy:
     @classmethod
     def uniform(cls, instruments: int) -> Policy:
         return cls.linear(INTERCEPT, np.zeros((1, 2 * instruments + 1)), 1.0)
+
+    @cached_property
+    def memo(self) -> dict[Hashable, Array]:
+        """For a caller to keep probabilities in, which then go when the policy does."""
+        return {}
 
     @property
     def instruments(self) -> int:
