@@ -23,6 +23,8 @@ _PACKAGES = {
     "Stata": (rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00", "read_dta"),
     "SPSS": (rb"\$FL[23]", "read_sav"),
 }
+# A cell takes a byte or more, except in SPSS's zsav, which zlib shrinks by at most this factor.
+_MOST_DEFLATION = 1_032
 _STRICT_NAMES = {
     b"spreadsheetml/main": b"spreadsheetml/2006/main",
     b"officeDocument/relationships": b"officeDocument/2006/relationships",
@@ -164,6 +166,13 @@ def _statistical(
         (copy := Path(folder, "data")).write_bytes(data)
         try:
             read = getattr(pyreadstat, reader)
+            header = read(str(copy), metadataonly=True, output_format="dict", encoding=encoding)[1]
+            # The reader would set memory aside for all that a damaged header claims.
+            most = len(data) * (_MOST_DEFLATION if data.startswith(b"$FL3") else 1)
+            if (header.number_rows or 0) * header.number_columns > most:
+                raise ValueError(
+                    f"it is too short for the {header.number_rows:,} rows that it claims"
+                )
             columns, details = read(str(copy), output_format="dict", encoding=encoding)
         except Exception as error:
             raise _damaged(path, f"a file of {package}", error) from None

@@ -262,3 +262,11 @@ def test_a_bad_experiment_file_names_the_cause(dia, tmp_path, sqlite, content, m
     path = save(tmp_path / "experiment.toml", content)
     assert message in dia("worker", path, "--once", "--database", sqlite, code=2)
     assert not (tmp_path / "log.db").exists()
+
+
+def test_a_header_that_claims_a_billion_rows_is_not_believed(dia, tmp_path):
+    frame = pd.DataFrame({"instrument": [0, 1], "treatment": [0, 1], "outcome": [0.5, 1.5]})
+    pyreadstat.write_sav(frame, str(path := tmp_path / "damaged.sav"))
+    data = path.read_bytes()
+    path.write_bytes(data[:80] + (10**9).to_bytes(4, "little") + data[84:])
+    assert "too short for the 1,000,000,000 rows" in dia("analyze", path, code=2)
