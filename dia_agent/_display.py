@@ -7,6 +7,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
+from datetime import datetime
 from typing import Any
 
 
@@ -64,6 +65,20 @@ def span(interval: tuple[float, float], digits: int = 4) -> str:
     while digits < 12 and low != high and number(low, digits) == number(high, digits):
         digits += 1
     return f"{number(low, digits)} to {number(high, digits)}"
+
+
+def when(moment: datetime) -> str:
+    return f"{moment.day} {moment:%b %Y, %H:%M} UTC"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}" + "s" * (round(count) != 1)
+
+
+def roughly(count: int) -> int:
+    """Rounded up to two digits, for a figure that is a forecast."""
+    step = 10 ** max(len(str(count)) - 2, 0)
+    return int(-(-count // step) * step)
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> str:

@@ -34,7 +34,7 @@ EVENT_FIELDS = ("unit_id", "treatment", "outcome", "metrics", "event_id", "at")
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
-def _seconds(value: object) -> object:
+def seconds(value: object) -> object:
     if isinstance(value, timedelta):
         return value.total_seconds()
     if isinstance(value, str):
@@ -56,7 +56,7 @@ def _distinct(names: Sequence[str], what: str, least: int, most: int) -> None:
             raise ValueError(f"{shown(name)} is among the {what} {count} times: name it once")
 
 
-_Duration = Annotated[float, Field(gt=0, le=3650 * 86400), BeforeValidator(_seconds)]
+_Duration = Annotated[float, Field(gt=0, le=3650 * 86400), BeforeValidator(seconds)]
 # TOML has no null, so the word "missing" stands for it.
 _Default = Annotated[float | None, BeforeValidator(lambda v: None if v == "missing" else v)]
 _Amount = Annotated[float, Field(ge=0, le=_limits.MAGNITUDE)]
@@ -120,6 +120,7 @@ class Experiment(BaseModel):
     outcome_rule: Rule = "last"
     hold_period: _Duration = 7 * 86400.0
     metrics: dict[str, Metric] = {}
+    labels: dict[str, str] = {}
 
     fallback: str | None = None
     target_precision: float | None = Field(default=None, gt=0)
@@ -248,6 +249,15 @@ class Experiment(BaseModel):
                 )
         elif self.estimator == "logistic":
             raise ValueError('the "logistic" estimator needs a binary treatment: use "2sls"')
+        return self
+
+    @model_validator(mode="after")
+    def _labels_name_something(self) -> Self:
+        known = ["treatment", "outcome", "nudges", *self.metrics]
+        for name, label in self.labels.items():
+            if name not in known:
+                raise ValueError(f"labels has {shown(name)}: give one only for {shown(known)}")
+            clean_text(label, f"the label of {name!r}", _limits.ID_LENGTH)
         return self
 
     @model_validator(mode="after")

@@ -121,8 +121,9 @@ def _run(
     first_batch = next_redesign(experiment, 0)
     later = {name: column[first_batch:] for name, column in users.items()}
     analyzed = _pooled(enrolled) if allocation == "fixed" else enrolled
+    estimate = infer(analyzed, experiment.estimator, experiment.effect_modifiers)
     return Run(
-        estimate=infer(analyzed, experiment.estimator, experiment.effect_modifiers),
+        estimate=replace(estimate, _labels=experiment.labels),
         truth=float(np.mean(world.effect(users))),
         efficiency=design_efficiency(world, later, log.chances[first_batch:]),
         data={

@@ -14,6 +14,7 @@ from .._health import Health
 from .._models.samples import Covariates
 from .._records import Guardrail
 from .._values import Kinds, check_positive, clean_covariates, clean_number
+from .headline import headline
 from .intervals import EVERYTHING, Interval, normal_quantile
 from .predictor import Predictor
 
@@ -26,6 +27,10 @@ _HEADLINE = (
     "n",
     "method",
     "among",
+    "baseline",
+    "baseline_interval",
+    "relative_change",
+    "relative_interval",
 )
 # Instruments listed in a summary: about a screen of them.
 _LISTED = 12
@@ -147,6 +152,16 @@ class Estimate(Result):
     """The further metric that this is about; None for the outcome."""
     guardrails: tuple[Guardrail, ...] = ()
     """If that metric is a guardrail, it has these in place of an effect."""
+    baseline: float = math.nan
+    """The mean outcome of the same users without the treatment. NaN for a dose."""
+    baseline_interval: Interval = EVERYTHING
+    relative_change: float = math.nan
+    """The effect over the baseline's size. NaN unless the baseline is clearly away from zero."""
+    relative_interval: Interval = EVERYTHING
+    _labels: Mapping[str, str] = field(default_factory=dict, compare=False)
+    _is_rate: bool = field(default=False, compare=False)
+    """Whether every treatment and every outcome was 0 or 1."""
+    _is_dose: bool = field(default=False, compare=False)
     _kinds: Kinds = field(default_factory=dict, compare=False)
     _predictor: Predictor | None = field(default=None, compare=False)
     _rate: float = field(default=math.nan, compare=False)
@@ -155,6 +170,11 @@ class Estimate(Result):
     """On the variance, for large outcomes that the sample may lack so far."""
     _lacking: int = field(default=0, compare=False)
     """Further samples until the noise is known well enough to stop by."""
+
+    @property
+    def headline(self) -> str:
+        """The answer in plain words, with the experiment's labels."""
+        return " ".join(filter(None, sentences(self)))
 
     @property
     def precision(self) -> float:
@@ -198,6 +218,9 @@ class Estimate(Result):
         needed = wanted / 2 + math.sqrt(wanted**2 / 4 + wanted * excess)
         return max(math.ceil((needed - self.std_error**-2) / self._rate), self._lacking, 1)
 
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"headline": self.headline}
+
     def rows(self, table: str = "effect") -> Rows:
         """As flat dicts: "effect", "instruments", or a field such as "nudges" or "history"."""
         tables: dict[str, Sequence[object]] = {
@@ -238,7 +261,7 @@ class Estimate(Result):
     def __str__(self) -> str:
         width = max(22, *(len(name) + 2 for name, _ in self._figures()))
         rows = [f"  {name:<{width}}{value}" for name, value in self._figures()]
-        return "\n".join([sentence(self), *rows, *self._remarks()])
+        return "\n".join([self.headline, *rows, *self._remarks()])
 
     def __repr__(self) -> str:
         return f"Estimate(effect={self.effect:.6g}, interval=({span(self.interval)}), n={self.n})"
@@ -248,7 +271,7 @@ class Estimate(Result):
             f'<tr><th style="text-align:left">{html.escape(name)}</th><td>{value}</td></tr>'
             for name, value in self._figures()
         )
-        headline = html.escape(sentence(self))
+        headline = html.escape(self.headline)
         remarks = "".join(f"<li>{html.escape(text)}</li>" for text in self._remarks())
         return f"<div><p><b>{headline}</b></p><table>{rows}</table><ul>{remarks}</ul></div>"
 
@@ -278,27 +301,20 @@ class Estimate(Result):
         return Covariates.of([clean_covariates(covariates, self._kinds)], self._kinds)
 
 
-def sentence(estimate: Estimate) -> str:
-    """The answer in plain words."""
-    low, high = estimate.interval
-    outcome = "the outcome" if estimate.metric is None else repr(estimate.metric)
+def sentences(estimate: Estimate) -> tuple[str, str]:
+    """The headline's two: the one to repeat, and the one with the intervals."""
+    labels, metric = estimate._labels, estimate.metric
+    outcome = labels.get(metric or "outcome", "the outcome" if metric is None else repr(metric))
     if estimate.guardrails:
         return (
             f"{outcome} is a guardrail, which a nudge can change directly. So it has no effect of "
             f"the treatment, but one of each nudge against {estimate.guardrails[0].control!r}."
-        )
-    if not math.isfinite(high - low):
-        return f"We cannot say yet what the treatment does to {outcome}."
-    likely = f"{100 * estimate.level:g}% interval"
-    if low <= 0 <= high:
-        return (
-            f"No clear effect so far: the treatment changes {outcome} by about "
-            f"{number(estimate.effect, 3)} ({likely}: {span(estimate.interval, 3)}) "
-            f"among {estimate.among}."
-        )
-    verb, sizes = ("raises", (low, high)) if low > 0 else ("lowers", (-high, -low))
-    size = number(abs(estimate.effect), 3)
-    return (
-        f"The treatment {verb} {outcome} by about {size} ({likely}: {span(sizes, 3)}) "
-        f"among {estimate.among}."
+        ), ""
+    return headline(
+        estimate,
+        treatment=labels.get("treatment", "the treatment"),
+        outcome=outcome,
+        among=estimate.among.replace("the nudges", labels.get("nudges", "the nudges"), 1),
+        is_rate=estimate._is_rate,
+        is_dose=estimate._is_dose,
     )

@@ -12,8 +12,9 @@ from .._display import number, span
 from .._errors import InputError
 from .._estimator import Estimator
 from .._experiment import effect_varies
-from .._models.samples import Array, Categories, Samples
+from .._models.samples import Array, Categories, Samples, is_binary
 from . import advice, checks, effects
+from .baseline import with_baseline
 from .enrolment import Enrolment, balance
 from .estimate import Diagnostics, Effect, Estimate, InstrumentSummary
 from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
@@ -35,9 +36,14 @@ def infer(
     effect_modifiers: Sequence[str] = (),
     level: float = 0.95,
     serving: Serving | None = None,
+    *,
+    predicts: bool = True,
 ) -> Estimate:
-    """With probabilities, by the martingale score; without them or with clusters, by 2SLS."""
-    result = _unchecked(enrolled, estimator, effect_modifiers, level, serving)
+    """With probabilities, by the martingale score; without them or with clusters, by 2SLS.
+
+    Unless it `predicts`, the estimator's own fit is left out, and with it torch.
+    """
+    result = _unchecked(enrolled, estimator, effect_modifiers, level, serving, predicts)
     p_values = {} if enrolled.probabilities is None else balance(enrolled)
     if not p_values:
         return result
@@ -49,7 +55,7 @@ def infer(
     others = [name for name in enrolled.covariates.columns if name not in unbalanced]
     without = replace(enrolled, covariates=enrolled.covariates.only(others))
     modifiers = [name for name in effect_modifiers if name in others]
-    other = _unchecked(without, "2sls", modifiers, level, None)
+    other = _unchecked(without, "2sls", modifiers, level, None, predicts=False)
     warning = advice.UNBALANCED.format(
         names=", ".join(map(repr, unbalanced)),
         p=diagnostics.balance_p,
@@ -64,6 +70,7 @@ def _unchecked(
     effect_modifiers: Sequence[str],
     level: float,
     serving: Serving | None,
+    predicts: bool,
 ) -> Estimate:
     """All but the check of the covariates' balance."""
     is_logged = enrolled.probabilities is not None
@@ -82,7 +89,7 @@ def _unchecked(
             scores = martingale_scores(samples, enrolled, regressors.m, varies, serving)
         else:
             fit = _textbook(samples, regressors, centred=True) if is_logged else pooled
-            scores = textbook_scores(fit, centred=is_logged) if fit else None
+            scores = textbook_scores(fit, regressors.m, centred=is_logged) if fit else None
 
     result = _blank(enrolled, samples, level, is_logged=is_logged)
     result = replace(result, textbook=_wald(pooled, len(samples), level), warnings=regressors.notes)
@@ -99,7 +106,8 @@ def _unchecked(
     )
     result = effects.with_modifiers(result, regressors.modifiers, scores)
     result = _with_effects_and_checks(result, samples, scores, untreated, varies)
-    return with_predictions(result, estimator, effect_modifiers, samples, linear)
+    predictor = estimator if predicts else "2sls"
+    return with_predictions(result, predictor, effect_modifiers, samples, linear)
 
 
 def _with_effects_and_checks(
@@ -112,6 +120,7 @@ def _with_effects_and_checks(
     if result.interval == EVERYTHING:
         warnings = [advice.UNBOUNDED_AVERAGE if varies else advice.UNBOUNDED]
     else:
+        result = with_baseline(result, samples, scores)
         result = checks.with_agreement(result, samples, units, scores)
         result = checks.with_drift(result, samples, scores, untreated)
         result = _with_gain(result, scores)
@@ -186,6 +195,8 @@ def _blank(enrolled: Samples, samples: Samples, level: float, *, is_logged: bool
             control=None if control is None else samples.instruments[control],
         ),
         among=advice.MOVED,
+        _is_rate=is_binary(samples.outcome) and is_binary(samples.treatment),
+        _is_dose=not is_binary(samples.treatment),
         _kinds={
             name: column.levels if isinstance(column, Categories) else "number"
             for name, column in samples.covariates.columns.items()

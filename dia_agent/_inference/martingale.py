@@ -52,6 +52,13 @@ class Martingale:
         mean = self.x[members].mean(axis=0) if self.varies else np.eye(self.x.shape[1])[0]
         return self._score(members, mean)
 
+    def on_the_treated(self, treatment: Array) -> Score:
+        """The score of the average effect of those who took a binary treatment. It must vary."""
+        gram = self.x.T @ self.x
+        chance = self.x @ np.linalg.lstsq(gram, treatment @ self.x, rcond=1e-10)[0]
+        score = self._score(slice(None), treatment @ self.x / treatment.sum())
+        return score._replace(weight=score.weight * chance.clip(0, 1))
+
     def slopes(self, m: Array) -> list[Score]:
         """The scores of the effect's slopes on the columns of `m` after its intercept."""
         inverse = np.linalg.solve(m.T @ m, np.eye(m.shape[1]))

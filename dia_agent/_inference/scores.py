@@ -30,6 +30,8 @@ class Scores:
     within: Callable[[Array], Score]
     """For the users of some row numbers."""
     slopes: list[Score]
+    added_by: Callable[[Array], list[tuple[float, Score]]]
+    """Given the treatments: factors on scores' roots that sum to the mean of effect * treatment."""
     outcome: Array
     """Less a prediction that ignores the instrument; so is `treatment`."""
     treatment: Array
@@ -69,6 +71,7 @@ def martingale_scores(
         average=scores[0],
         within=fit.within,
         slopes=scores[1:],
+        added_by=lambda taken: [(float(taken.mean()), fit.on_the_treated(taken))],
         outcome=fit.outcome(),
         treatment=fit.terms.treatment,
         rate=_rate(enrolled, fit, scores[0], serving),
@@ -78,7 +81,7 @@ def martingale_scores(
     )
 
 
-def textbook_scores(textbook: Textbook, *, centred: bool) -> Scores:
+def textbook_scores(textbook: Textbook, m: Array, *, centred: bool) -> Scores:
     """2SLS, or the jackknife where the instruments are so many that 2SLS is biased."""
     is_biased = textbook.is_biased
     fit = textbook.jackknife() if is_biased else textbook.two_stage(corrected=True)
@@ -92,6 +95,7 @@ def textbook_scores(textbook: Textbook, *, centred: bool) -> Scores:
         average=average,
         within=fit.within,
         slopes=slopes,
+        added_by=lambda taken: list(zip(taken @ m / len(m), [average, *slopes], strict=True)),
         outcome=fit.residual + fit.effects * average.treatment,
         treatment=average.treatment,
         rate=1 / (len(average.weight) * average.totals()[0].std_error ** 2 or math.nan),

@@ -26,6 +26,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._models.information import LEAST_SHARE, at, centre, information
+from .._models.nudges import Nudges
 from .._models.nuisance import Features, Nuisance
 from .._models.samples import Array, Samples, chunks, spaced, trailing_mean
 from .._models.tally import FIRST_STRETCH, Tally, by_arm, stretch_ends
@@ -84,12 +85,12 @@ class Terms:
                 nuisance = nuisance.refreshed(past, samples)
             pilots.append(nuisance.effect)
 
-            direction = _direction(nuisance.uptake, exposure, past, samples)
+            direction = direction_of(nuisance.uptake, exposure, past, samples.nudges)
             for rows in chunks(start, stop, width):
                 columns[:, rows] = _terms(samples, x, rows, nuisance, direction, varies)
             unit[stretch] = nuisance.uptake.widest_gap(x[spaced(start, 200)])
             weight[stretch] = _ratio(weight[stretch], unit[stretch])
-            if _has_one_contrast(samples):
+            if _has_one_contrast(samples.nudges, width):
                 weighted = weight[stretch, None] * basis[stretch]
                 exposure += by_arm(samples.instrument[stretch], weighted, width)
         return cls(
@@ -105,18 +106,18 @@ class Terms:
         )
 
 
-def _has_one_contrast(samples: Samples) -> bool:
+def _has_one_contrast(nudges: Nudges, instruments: int) -> bool:
     """Whether the main contrast is known from the start, so that only its sign is in doubt."""
-    return samples.nudges.control is not None or len(samples.instruments) == 2
+    return nudges.control is not None or instruments == 2
 
 
-def _direction(uptake: Uptake, exposure: Array, past: Tally, samples: Samples) -> Uptake:
+def direction_of(uptake: Uptake, exposure: Array, past: Tally, nudges: Nudges) -> Uptake:
     """The uptake that the weights follow. `exposure` sums weight * basis over the earlier rows.
 
     The score's sign does not matter, as long as it stays. So a known contrast need not wait for its
     sign to be learned, and with a single nudge the weights are those of a fixed split.
     """
-    if not _has_one_contrast(samples):
+    if not _has_one_contrast(nudges, len(exposure)):
         return uptake
     shares = past.basis[:, :, 0].sum(axis=0) / past.basis[:, :, 0].sum()
     return uptake.along(exposure - np.outer(shares, exposure.sum(axis=0)))

@@ -21,6 +21,7 @@ SETTINGS = (
     "fallback",
     "features",
     "hold_period",
+    "labels",
     "population",
     "reoptimize_interval",
     "search",
@@ -45,6 +46,9 @@ def amended(stored: Fields, given: Fields) -> Fields:
         for name, kind in given["covariates"].items()
     }
     result["metrics"] = stored["metrics"] | given["metrics"]
+    unknown_metrics = set(stored["metrics"]) - set(given["metrics"])
+    kept_labels = {name: text for name, text in stored["labels"].items() if name in unknown_metrics}
+    result["labels"] = kept_labels | given["labels"]
     new = set(given["instruments"]) - set(stored["instruments"])
     for name in _BY_INSTRUMENT:
         result[name] = stored[name] | {z: value for z, value in given[name].items() if z in new}

@@ -1,0 +1,89 @@
+"""The baseline, the relative change and the headline that gives them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels.iv import IV2SLS
+
+from benchmarks.deciding import Level, Retention, Varying
+from dia_agent import Experiment, analyze, simulate, worlds
+
+LABELS = {"treatment": "doing a lesson", "outcome": "retention", "nudges": "the reminders"}
+
+
+def estimate(world, allocation="adaptive", **fields):
+    definition = world.experiment(**{"budget": 40_000, "batch_size": 10_000} | fields)
+    return simulate(world, definition, allocation=allocation)[0].estimate
+
+
+@pytest.mark.parametrize("allocation", ["adaptive", "fixed"])
+def test_the_baseline_is_that_of_the_users_who_are_moved(allocation):
+    found = estimate(Retention(), allocation, budget=100_000)
+    low, high = found.baseline_interval
+    assert low < 0.38 < high and low > 0.3  # The untreated as a whole have under 0.26.
+    assert found.relative_interval[0] < 0.2 / 0.38 < found.relative_interval[1]
+    assert found.relative_change == pytest.approx(found.effect / found.baseline)
+
+
+def test_it_is_abadie_s_by_another_library():
+    world = Level(base=5, lift=1)
+    data = pd.DataFrame(simulate(world, world.experiment(), allocation="fixed")[0].data)
+    data["instrument"] = 1 * (data.instrument != "none")
+    found, untreated = analyze(data, "instrument", "treatment", "outcome"), 1 - data.treatment
+    fit = IV2SLS(untreated * data.outcome, np.ones(len(data)), untreated, data.instrument).fit()
+    assert found.baseline == pytest.approx(fit.params.iloc[-1])
+    half_width = np.ptp(found.baseline_interval) / 2
+    assert half_width == pytest.approx(1.96 * fit.std_errors.iloc[-1], rel=0.05)
+
+
+@pytest.mark.parametrize("allocation", ["adaptive", "fixed"])
+def test_an_average_over_all_users_has_the_baseline_of_all(allocation):
+    found = estimate(Varying(base=2, lift=1), allocation, effect_modifiers=["x"])
+    low, high = found.baseline_interval
+    assert found.among == "all enrolled users" and 1.8 < low < 2 < high < 2.2
+
+
+def test_a_baseline_near_zero_has_no_relative_change_and_a_negative_one_keeps_its_sign():
+    near, below = estimate(Level(base=0, lift=1)), estimate(Level(base=-4, lift=1))
+    assert math.isnan(near.relative_change) and "relative" not in near.headline
+    assert near.to_dict()["relative_change"] is None
+    assert below.relative_interval[0] < 0.25 < below.relative_interval[1]
+
+
+def test_a_dose_has_no_baseline():
+    found = estimate(worlds.gym(), budget=20_000, search={"steps": 0})
+    assert math.isnan(found.baseline) and "ach unit of the treatment" in found.headline
+
+
+@pytest.mark.parametrize(
+    ("lift", "start"),
+    [
+        (0.2, "Doing a lesson raises retention from"),
+        (-0.15, "Doing a lesson lowers retention from"),
+    ],
+)
+def test_the_headline_has_the_labels_and_each_figure(lift, start):
+    found = estimate(Retention((0.1, 0.4, 0.4, 0.4), lift=lift), "fixed", labels=LABELS)
+    journey = f"{found.baseline:.0%} to {found.baseline + found.effect:.0%}"
+    assert found.headline.startswith(f"{start} {journey} among the users whom ")
+    assert (
+        f"{100 * abs(found.effect):.0f} points {'more' if lift > 0 else 'less'}" in found.headline
+    )
+    assert f"relative change of {abs(found.relative_change):.0%} (" in found.headline
+    assert "({:.0%} to {:.0%})".format(*found.baseline_interval) in found.headline
+
+
+def test_no_clear_effect_is_no_journey():
+    found = estimate(Retention((0.1, 0.4, 0.4, 0.4), lift=0.2), "uniform", labels=LABELS)
+    found = replace(found, interval=(-0.01, 0.41))
+    assert found.headline.startswith(
+        "No clear effect of doing a lesson on retention among the users whom the reminders move."
+    )
+
+
+def test_a_label_for_nothing_is_refused():
+    with pytest.raises(ValueError, match="labels has 'outcom'"):
+        Experiment(name="e", instruments=["a", "b"], budget=1, labels={"outcom": "x"})
