@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from typing import Any, Literal, Self, TypeVar
@@ -20,16 +20,18 @@ from ._log.assignments import not_enrolled
 from ._log.database import Database
 from ._log.log import Log
 from ._log.snapshot import snapshot
-from ._log.status import read_status, with_precision
+from ._log.status import read_status
 from ._log.urls import SqliteFile, parse_url
 from ._log.writer import Answer, Writer, in_commits
 from ._records import UNAVAILABLE, Assignment, PolicyRecord, Receipt, Status
 from ._requests import REQUEST_FIELDS, Request, Validator
 from ._values import check_positive
+from ._verdict import with_verdict
 from ._worker import jobs
 from ._worker.process import WorkerProcess
-from ._worker.questions import EffectOn, Guardrails, Question
+from ._worker.questions import EffectOn, Question, Standing
 from ._worker.scheduler import Scheduler
+from ._worker.standing import Standings, UnknownError
 
 T = TypeVar("T")
 Id = str | int | UUID
@@ -46,6 +48,7 @@ class Parts:
     writer: Writer
     process: WorkerProcess
     scheduler: Scheduler
+    standings: Standings
     loop: asyncio.AbstractEventLoop
 
 
@@ -130,6 +133,7 @@ class Agent:
             writer=Writer(log),
             process=process,
             scheduler=scheduler,
+            standings=Standings(partial(self._answer, Standing()), self._timeout),
             loop=loop,
         )
         return self
@@ -227,14 +231,15 @@ class Agent:
         return await self._answer(EffectOn.checked(level, metric, effect_modifiers))
 
     async def status(self) -> Status:
-        """Counts and state. With guardrails or a `target_precision` it reads every user too."""
-        log = self._open().log
-        status = await read_status(log)
-        if Guardrails().metrics(log.experiment):
-            status = replace(status, guardrails=await self._answer(Guardrails()))
-        if status.target_precision is None:
+        """Counts, state and the verdict, for which it reads every user."""
+        parts = self._open()
+        status = await read_status(parts.log)
+        experiment, is_large = parts.log.experiment, status.enrolled > _MOST_ROWS_HERE
+        try:
+            evidence = await parts.standings.evidence(status, experiment, is_large=is_large)
+        except UnknownError:
             return status
-        return with_precision(status, await self.estimate())
+        return with_verdict(status, experiment, evidence)
 
     async def pause(self, fallback: str | None = None) -> None:
         """Enrol nobody until `resume`. New users get the fallback; events are still recorded."""

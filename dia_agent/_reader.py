@@ -6,7 +6,6 @@ import asyncio
 import os
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -17,12 +16,13 @@ from ._files.output import new_file
 from ._inference.estimate import Estimate
 from ._log.log import Log
 from ._log.snapshot import Snapshot, snapshot
-from ._log.status import read_status, with_precision
+from ._log.status import read_status
 from ._records import Status
-from ._report import Report
+from ._report import EXTRA_COLUMNS, Report
 from ._threads import run_aside, under_gevent
 from ._values import check_level
-from ._worker.questions import EffectOn, Guardrails
+from ._verdict import with_verdict
+from ._worker.questions import EffectOn, Standing
 
 T = TypeVar("T")
 # Reading the rows is about this much of the time of an estimate, and of an export.
@@ -64,21 +64,16 @@ class Reader:
         return self._run(read)
 
     def status(self) -> Status:
-        """Counts and state. With guardrails or a `target_precision` it reads every user too."""
+        """Counts, state and the verdict, for which it reads every user."""
 
-        async def read(log: Log) -> tuple[Status, Snapshot | None]:
+        async def read(log: Log) -> tuple[Status, Experiment, Snapshot | None]:
             status = await read_status(log)
-            if status.target_precision is None and not Guardrails().metrics(log.experiment):
-                return status, None
-            return status, await self._snapshot(log, Guardrails().metrics)
+            if not Standing.is_worthwhile(status, log.experiment):
+                return status, log.experiment, None
+            return status, log.experiment, await self._snapshot(log, Standing().metrics)
 
-        status, data = self._run(read)
-        if data is None:
-            return status
-        status = replace(status, guardrails=Guardrails().answer(data))
-        if status.target_precision is None:
-            return status
-        return with_precision(status, EffectOn().answer(data))
+        status, experiment, data = self._run(read)
+        return with_verdict(status, experiment, Standing().answer(data) if data else None)
 
     def estimate(
         self,
@@ -126,16 +121,16 @@ class Reader:
         level = check_level(level)
 
         async def read(log: Log) -> tuple[Status, Snapshot]:
-            data = await self._snapshot(log, _all_metrics)
-            return await read_status(log), data
+            status = await read_status(log)
+            return status, await self._snapshot(log, _all_metrics, EXTRA_COLUMNS)
 
         status, data = self._run(read)
-        estimate = EffectOn(level).answer(data)
-        status = replace(with_precision(status, estimate), guardrails=Guardrails().answer(data))
+        estimate, evidence = EffectOn(level).answer(data), None
+        if Standing.is_worthwhile(status, data.experiment):
+            evidence = Standing().answer(data, estimate if level == EffectOn().level else None)
         effects = [name for name, metric in data.experiment.metrics.items() if not metric.guardrail]
-        return Report.of(
-            status, estimate, [EffectOn(level, name).answer(data) for name in effects], data
-        )
+        metrics = [EffectOn(level, name).answer(data) for name in effects]
+        return Report.of(with_verdict(status, data.experiment, evidence), estimate, metrics, data)
 
     async def _everything(self, log: Log) -> Snapshot:
         return await self._snapshot(log, _all_metrics, export.EXTRA_COLUMNS)

@@ -7,13 +7,29 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
-from ._display import Result, Rows, html_paragraphs, html_table, number, text_table
+from ._display import (
+    Result,
+    Rows,
+    counted,
+    html_paragraphs,
+    html_table,
+    number,
+    roughly,
+    text_table,
+    when,
+)
 from ._health import Health
 
 ReceiptStatus = Literal["stored", "held", "duplicate", "conflict", "late", "refused"]
 UNAVAILABLE = "the log is unavailable"
 # Instruments listed in a status: about a screen of them.
 _LISTED = 12
+_TITLES = {
+    "too_early": "Too early to say",
+    "conclusive": "Conclusive",
+    "budget_spent": "The budget is spent without an answer",
+    "do_not_trust": "Do not trust this yet",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +104,44 @@ class Guardrail:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """What to do with the experiment now. docs/deciding.md has the rules."""
+
+    kind: Literal["too_early", "go_on", "conclusive", "budget_spent", "do_not_trust"]
+    reason: str
+    users: int | None = None
+    """To go on for: about how many more to enrol, and the days until their outcomes are in."""
+    days: int | None = None
+
+    @property
+    def title(self) -> str:
+        if self.kind != "go_on":
+            return _TITLES[self.kind]
+        spans = [counted(roughly(self.users), "more user")] if self.users else []
+        spans += [counted(self.days, "day")] if self.days else []
+        return f"Go on, for about {' and '.join(spans)}" if spans else "Go on"
+
+    def __str__(self) -> str:
+        return f"{self.title}. {self.reason}"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """In UTC, and None for what has not happened or does not apply."""
+
+    started_at: datetime | None = None
+    latest_at: datetime | None = None
+    """When the first user was enrolled, and the latest."""
+    budget_reached_at: datetime | None = None
+    first_closes_at: datetime | None = None
+    last_closes_at: datetime | None = None
+    """The outcome windows of the first user and of the latest."""
+    daily_users: float | None = field(default=None, compare=False)
+    """The pace of the later half of the users."""
+    _now: float = field(default=0.0, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
 class Status(Result):
     """Where an experiment stands."""
 
@@ -116,6 +170,9 @@ class Status(Result):
     definition_version: int = 0
     """How often the definition has been amended."""
     guardrails: tuple[Guardrail, ...] = ()
+    verdict: Verdict | None = None
+    """None only while the worker has yet to analyze a large log, or fails to."""
+    timeline: Timeline = field(default_factory=Timeline)
 
     @property
     def alarms(self) -> tuple[str, ...]:
@@ -150,9 +207,12 @@ class Status(Result):
     def _sentences(self) -> list[str]:
         lines = [
             f"{self.name} is {self.state}.",
+            str(self.verdict or "There is no verdict yet: the worker has not analyzed the log."),
             f"Users: {self.enrolled:,} enrolled of {self.budget:,}; {self.complete:,} complete.",
             f"Events: {', '.join(f'{count:,} {name}' for name, count in self.events.items())}.",
         ]
+        if (started := self.timeline.started_at) and (latest := self.timeline.latest_at):
+            lines.append(f"Enrolment: from {when(started)} to {when(latest)}.")
         if self.spent is not None:
             limit = "" if self.cost_budget is None else f" of {self.cost_budget:,.10g}"
             lines.append(f"Spent: {self.spent:,.10g}{limit}.")

@@ -13,7 +13,7 @@ from .terminal import progress, show
 
 
 def status(database: Database, experiment: Which = None, as_json: Json = False) -> None:
-    """Show the counts, the policy in service and the progress toward the target precision."""
+    """Show the verdict, the counts and the policy in service."""
     with progress("Reading") as done:
         result = open_reader(database, experiment, done).status()
     show(result.to_dict(), str(result), as_json=as_json)
@@ -50,8 +50,9 @@ def report(
     with progress("Estimating") as done:
         page = open_reader(database, experiment, done).report(level)
     path, result = page.save(output), page.estimate
-    lines = [str(result), *(f"Warning: {text}" for text in page.status.alarms), f"Wrote {path}"]
-    show({"report": str(path), **result.to_dict()}, "\n".join(lines), as_json=as_json)
+    verdict, alarms = page.status.verdict, [f"Warning: {text}" for text in page.status.alarms]
+    fields = {"report": str(path), **result.to_dict(), "verdict": page.status.to_dict()["verdict"]}
+    show(fields, "\n".join([str(verdict), str(result), *alarms, f"Wrote {path}"]), as_json=as_json)
 
 
 def export(

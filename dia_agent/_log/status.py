@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from .._inference.estimate import Estimate
 from .._records import Status
 from . import policies
 from .drivers import Transaction
 from .health import read_health
 from .log import Log
 from .state import EVENT_COUNTERS, State
+from .timeline import read_timeline
 from .windows import count_complete
 
 
@@ -32,20 +30,8 @@ async def read_status(log: Log) -> Status:
             spent=float(state.spent) if experiment.costs else None,
             cost_budget=experiment.cost_budget,
             definition_version=state.amendments,
+            timeline=await read_timeline(experiment, tx, state),
             health=await read_health(experiment, tx, state),
         )
 
     return await log.read(read)
-
-
-def with_precision(status: Status, estimate: Estimate) -> Status:
-    if status.target_precision is None:
-        return status
-    needed = estimate.users_needed(status.target_precision)
-    is_reached = needed == 0 and status.health.is_sound
-    return replace(
-        status,
-        precision=estimate.precision,
-        precision_reached=is_reached,
-        users_needed=needed if needed or is_reached else None,
-    )

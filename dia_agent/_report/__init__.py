@@ -1,5 +1,5 @@
 """The report: one self-contained HTML page."""
 
-from .page import Report
+from .page import EXTRA_COLUMNS, Report
 
-__all__ = ["Report"]
+__all__ = ["EXTRA_COLUMNS", "Report"]

@@ -10,17 +10,24 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.resources import files
 from pathlib import Path
+from typing import NamedTuple
 
-from .._display import number, span
+import numpy as np
+
+from .._display import counted, number, span, when
 from .._errors import InputError
 from .._files.output import new_file
-from .._inference.estimate import Estimate, sentence
+from .._inference.estimate import Estimate, sentences
+from .._inference.headline import percent
 from .._log.snapshot import Snapshot
+from .._models.samples import Array, is_binary
 from .._records import Guardrail, Status
 from . import charts
 
-# Nudges shown before the rest are folded away: about a screen of them.
-_LISTED = 12
+EXTRA_COLUMNS = ("assigned_at", "treatment")
+"""Of the log, as they are: the page shows them before any window has closed."""
+# Nudges shown before the rest are folded away: as many as the policy's chart names.
+_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -54,40 +61,84 @@ class Report:
         return f'<iframe sandbox srcdoc="{html.escape(self.html)}" style="{style}"></iframe>'
 
 
+class _Nudge(NamedTuple):
+    name: str
+    colour: str
+    users: int
+    uptake: float
+    """So far, whether or not the windows have closed."""
+
+
 def _render(status: Status, estimate: Estimate, metrics: Sequence[Estimate], data: Snapshot) -> str:
     import jinja2
 
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters.update(number=number, span=span, count=lambda value: f"{value:,.0f}")
+    environment.filters.update(
+        number=number, span=span, percent=percent, counted=counted, when=when
+    )
+    environment.filters["count"] = lambda value: f"{value:,.0f}"
     environment.filters["amount"] = lambda value: f"{value:,.10g}"
+    environment.filters["day"] = lambda moment: f"{moment.day}\xa0{moment:%b}\xa0{moment.year}"
     environment.tests["finite"] = math.isfinite
     source = (files("dia_agent._report") / "report.html").read_text("utf-8")
-    template = environment.from_string(source)
-    instruments = sorted(estimate.diagnostics.instruments, key=lambda one: -one.assigned)
+    times, nudges = np.array(data.extra["assigned_at"], float), _nudges(data)
     measured = [one for one in estimate.nudges if math.isfinite(one.effect)]
-    nudges = sorted(measured, key=lambda one: one.std_error)[:_LISTED]
-    return template.render(
+    effects = sorted(measured, key=lambda one: one.std_error)[:_LISTED]
+    scale = 100 if estimate._is_rate else 1
+    return environment.from_string(source).render(
         status=status,
         estimate=estimate,
+        experiment=data.experiment,
+        warnings=[
+            *status.alarms,
+            *(w for w in estimate.warnings if not w.startswith("Cannot say")),
+        ],
         metrics=metrics,
         guardrails=_worst_first(status.guardrails),
+        rates={name for name, column in data.metrics.items() if _is_rate(column.so_far)},
         checks=estimate.diagnostics,
-        answer=sentence(estimate),
+        answer=sentences(estimate),
+        scale=scale,
         made=datetime.fromtimestamp(data.state.now, UTC),
-        effect_chart=charts.effect_over_time(estimate),
+        enrolment_chart=charts.enrolment(times, data.state.now),
+        effect_chart=charts.effect_over_time(estimate, times[data.enrolled.is_complete()], scale),
         dose_chart=charts.dose_response(estimate),
-        policy_chart=charts.policy_over_time(data),
-        instruments=instruments,
-        listed=_LISTED if len(instruments) > _LISTED + 3 else len(instruments),
-        uptake_axis=charts.uptake_axis(instruments),
+        policy_chart=charts.policy_over_time(data, times),
         nudges=nudges,
-        nudge_axis=charts.interval_axis(nudges, estimate.effect),
+        listed=_LISTED if len(nudges) > _LISTED + 3 else len(nudges),
+        uptake_axis=charts.uptake_axis(one.uptake for one in nudges),
+        nudge_effects=effects,
+        nudge_axis=charts.interval_axis(effects, estimate.effect),
         period_axis=charts.interval_axis(estimate.periods, estimate.effect),
         segment_axis=charts.interval_axis(estimate.segments, estimate.effect),
         modifier_axis=charts.interval_axis(estimate.modifiers, 0.0),
     )
+
+
+def _nudges(data: Snapshot) -> list[_Nudge]:
+    """Those with the most users first."""
+    experiment, instrument = data.experiment, data.enrolled.instrument
+    taken, width = np.array(data.extra["treatment"], float), len(experiment.instruments)
+    has_window = experiment.outcome_window or experiment.treatment_window
+    if has_window and experiment.default_treatment is not None:
+        taken[np.isnan(taken)] = experiment.default_treatment
+    is_known = ~np.isnan(taken)
+    known = np.bincount(instrument[is_known], minlength=width)
+    uptake = np.bincount(instrument[is_known], taken[is_known], width) / np.where(
+        known, known, np.nan
+    )
+    users = np.bincount(instrument, minlength=width)
+    nudges = [
+        _Nudge(name, charts.colour_of(z), int(users[z]), float(uptake[z]))
+        for z, name in enumerate(experiment.instruments)
+    ]
+    return sorted(nudges, key=lambda one: -one.users)
+
+
+def _is_rate(values: Array) -> bool:
+    return is_binary(values[~np.isnan(values)])
 
 
 def _worst_first(guardrails: Sequence[Guardrail]) -> dict[str, list[Guardrail]]:

@@ -13,8 +13,9 @@ from .._estimator import Estimator
 from .._experiment import Experiment
 from .._inference.estimate import Estimate
 from .._inference.guardrails import guardrails
+from .._inference.intervals import LEAST_ROWS, Interval
 from .._log.snapshot import Snapshot
-from .._records import Guardrail
+from .._records import Guardrail, Status
 from .._requests import check_metric
 from .._values import check_level
 
@@ -68,6 +69,7 @@ class EffectOn:
     level: float = 0.95
     metric: str | None = None
     effect_modifiers: tuple[str, ...] | None = None
+    predicts: bool = True
 
     @classmethod
     def checked(cls, level: object, metric: object, modifiers: object) -> EffectOn:
@@ -94,7 +96,7 @@ class EffectOn:
         return Guardrails().metrics(experiment) if is_guardrail else [self.metric]
 
     def needs_torch(self, experiment: Experiment) -> bool:
-        return experiment.estimator != "2sls"
+        return self.predicts and experiment.estimator != "2sls"
 
     def answer(self, data: Snapshot) -> Estimate:
         experiment, health = data.experiment, data.health
@@ -106,7 +108,9 @@ class EffectOn:
         else:
             result = self._on_metric(data, self.metric)
         warnings = (*health.warnings, *result.warnings)
-        return replace(result, metric=self.metric, health=health, warnings=warnings)
+        return replace(
+            result, metric=self.metric, health=health, warnings=warnings, _labels=experiment.labels
+        )
 
     def _effect(self, data: Snapshot, estimator: str | Estimator, first: int) -> Estimate:
         """Among the users from the row `first` on."""
@@ -119,6 +123,7 @@ class EffectOn:
             data.experiment.effect_modifiers if modifiers is None else modifiers,
             self.level,
             lambda rows: data.history.under(data.serving, first + rows),
+            predicts=self.predicts,
         )
 
     def _on_metric(self, data: Snapshot, name: str) -> Estimate:
@@ -150,3 +155,47 @@ class EffectOn:
             guardrails=tuple(own),
             warnings=tuple(one.warning(data.experiment.name) for one in own if one.harms),
         )
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a verdict rests on."""
+
+    estimate: Estimate
+    planned_interval: Interval
+    """That among the budget's users alone. It is looked for only where it can decide."""
+    guardrails: tuple[Guardrail, ...]
+    last_nudged: int
+    """The users up to the latest who got an instrument that has a cost."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    @staticmethod
+    def is_asked_for(experiment: Experiment) -> bool:
+        """Whether the definition itself wants figures that take every user."""
+        return experiment.target_precision is not None or bool(Guardrails().metrics(experiment))
+
+    @staticmethod
+    def is_worthwhile(status: Status, experiment: Experiment) -> bool:
+        return status.complete >= LEAST_ROWS or Standing.is_asked_for(experiment)
+
+    def metrics(self, experiment: Experiment) -> list[str]:
+        return Guardrails().metrics(experiment)
+
+    def needs_torch(self, experiment: Experiment) -> bool:
+        return False
+
+    def answer(self, data: Snapshot, known: Estimate | None = None) -> Evidence:
+        """`known` is the estimate at the usual level, if the caller has it already."""
+        question, experiment = EffectOn(predicts=False), data.experiment
+        estimate = planned = known or question.answer(data)
+        low, high = estimate.sequential_interval
+        if len(data.enrolled) > experiment.budget and low <= 0 <= high:
+            planned = question.answer(
+                replace(data, enrolled=data.enrolled.take(slice(experiment.budget)))
+            )
+        costs = np.array([experiment.costs.get(name, 0) for name in experiment.instruments])
+        paid = np.flatnonzero(costs[data.enrolled.instrument])
+        last_nudged = int(paid[-1]) + 1 if len(paid) else 0
+        return Evidence(estimate, planned.interval, Guardrails().answer(data), last_nudged)

@@ -1,0 +1,54 @@
+"""An experiment's dates and its pace, from a few users that are looked up by their arrival."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+
+from sqlalchemy import bindparam, select
+
+from .._experiment import Experiment
+from .._records import Timeline
+from .drivers import Row, Transaction
+from .state import State
+from .statements import Statement, of_experiment
+from .tables import ASSIGNMENTS
+
+DAY = 86_400.0
+# Fewer arrivals than these give a pace that is uncertain by a third.
+_LEAST_FOR_A_PACE = 10
+_USERS = select(ASSIGNMENTS.c.seq, ASSIGNMENTS.c.assigned_at).where(of_experiment(ASSIGNMENTS))
+_FROM = Statement(
+    _USERS.where(ASSIGNMENTS.c.seq >= bindparam("arrival")).order_by(ASSIGNMENTS.c.seq).limit(1)
+)
+_LAST = Statement(_USERS.order_by(ASSIGNMENTS.c.seq.desc()).limit(1))
+
+
+async def read_timeline(experiment: Experiment, tx: Transaction, state: State) -> Timeline:
+    async def user(arrival: int) -> Row | None:
+        return await tx.first(_FROM, experiment=state.id, arrival=arrival)
+
+    first, middle = await user(1), await user(state.last_seq // 2)
+    last = await tx.first(_LAST, experiment=state.id)
+    if first is None or last is None:
+        return Timeline(_now=state.now)
+    filled = await user(experiment.budget + state.erased)
+    window = experiment.outcome_window
+    return Timeline(
+        started_at=_moment(first.assigned_at),
+        latest_at=_moment(last.assigned_at),
+        budget_reached_at=filled and _moment(filled.assigned_at),
+        first_closes_at=None if window is None else _moment(first.assigned_at + window),
+        last_closes_at=None if window is None else _moment(last.assigned_at + window),
+        daily_users=_pace(middle or last, last, state.now),
+        _now=state.now,
+    )
+
+
+def _pace(middle: Row, last: Row, now: float) -> float | None:
+    """That of the later half of the users. A silence counts once it has outlasted a night."""
+    users, seconds = last.seq - middle.seq, max(last.assigned_at, now - DAY) - middle.assigned_at
+    return users * DAY / seconds if users >= _LEAST_FOR_A_PACE and seconds > 0 else None
+
+
+def _moment(seconds: float) -> datetime:
+    return datetime.fromtimestamp(seconds, UTC)

@@ -1,0 +1,53 @@
+"""The evidence for a status, at a cost that a dashboard can pay every few seconds."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from .._errors import WorkerError
+from .._experiment import Experiment
+from .._records import Status
+from .questions import Evidence, Standing
+
+# Of the users and of the events. A verdict hardly moves with fewer new ones than these.
+_GROWTH = 0.01
+
+
+class UnknownError(Exception):
+    """The worker has failed, or is not done yet."""
+
+
+class Standings:
+    def __init__(
+        self, compute: Callable[[], Coroutine[Any, Any, Evidence]], timeout: float
+    ) -> None:
+        self._compute, self._timeout = compute, timeout
+        self._task: asyncio.Task[Evidence] | None = None
+        self._counts: tuple[int, ...] = ()
+
+    async def evidence(
+        self, status: Status, experiment: Experiment, *, is_large: bool
+    ) -> Evidence | None:
+        """For a large log it may be a little stale, unless guardrails or a target depend on it."""
+        if not Standing.is_worthwhile(status, experiment):
+            return None
+        if not is_large or Standing.is_asked_for(experiment):
+            return await self._compute()
+        counts = status.enrolled, status.complete, status.events["stored"], status.budget
+        if self._task is None or (self._task.done() and not self._is_current(counts)):
+            self._task, self._counts = asyncio.create_task(self._compute()), counts
+            self._task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        task = self._task
+        await asyncio.wait([task], timeout=self._timeout)
+        if not task.done() or isinstance(task.exception(), WorkerError):
+            raise UnknownError
+        return task.result()
+
+    def _is_current(self, counts: tuple[int, ...]) -> bool:
+        assert self._task is not None
+        is_near = (
+            abs(new - old) <= _GROWTH * old for new, old in zip(counts, self._counts, strict=True)
+        )
+        return not (self._task.cancelled() or self._task.exception()) and all(is_near)
