@@ -1,170 +1,275 @@
-"""How many users an experiment needs, found by simulating it."""
+"""How many users and days an experiment needs, found by simulating it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from ._display import Result, Rows, html_paragraphs, html_table, text_table
 from ._errors import InputError, shown
+from ._experiment import Experiment, seconds
 from ._files.roles import Roles
 from ._inference.intervals import normal_quantile
 from ._models.information import best_policy, information
-from ._plan_worlds import Guessed, Piloted
-from ._simulate import Allocation, simulate
+from ._models.samples import Array
+from ._plan_result import FIXED, OURS, UNIFORM, Need, Plan
+from ._plan_runs import Path, Run, sums_of
+from ._plan_worlds import Assumptions
 from ._study import read_study
-from ._values import check_positive
+from ._values import check_positive, clean_number
 
-# A longer run is extrapolated, so that a plan takes seconds.
-_MOST_SIMULATED = 100_000
-# Of the ideal number of users: the batch sizes that are tried.
-_BATCH_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)
+Duration = float | str | timedelta
+_DAY = 86_400
+# Budgets are searched for among these, which lie half a percent apart.
+_LEAST_USERS, _MOST_USERS = 50, 10**11
+_SIZES = np.unique(np.geomspace(_LEAST_USERS, _MOST_USERS, 4_300).round())
+# A run depends a little on its budget, so a few find the size first, to within this factor.
+_SCOUTS, _MOST_ROUNDS, _NEAR = 4, 4, 1.3
+# Runs differ by a quarter in their information. This many times `runs` pin the power to 2 points.
+_OWN_RUNS = 4
+# Of the budget: the batch sizes that are tried.
+_BATCH_SHARES = (1 / 32, 1 / 8, 1 / 4)
 # Fewer re-optimizations are easier to run, so the largest batch this close to the best is chosen.
 _NEAR_ENOUGH = 1.05
-
-
-@dataclass(frozen=True)
-class Plan(Result):
-    """Users are medians over runs; None if even the longest simulation could not say."""
-
-    precision: float
-    uniform_users: int | None
-    adaptive_users: int | None
-    batch_size: int
-    ideal_users: int
-    """With the best design known from the start, in large samples."""
-    users_by_batch_size: dict[int, int | None]
-    notes: tuple[str, ...] = ()
-    """What was assumed, and how much of a pilot was used."""
-
-    def rows(self) -> Rows:
-        """The users that each design needs, as flat dicts."""
-        designs = {
-            "uniform split": self.uniform_users,
-            **{f"adaptive, batches of {n:,}": need for n, need in self.users_by_batch_size.items()},
-            "ideal, if all were known": self.ideal_users,
-        }
-        return Rows({"design": design, "users": users} for design, users in designs.items())
-
-    def __str__(self) -> str:
-        return f"{self._title()}\n{text_table(self._cells())}\n{self._advice()}"
-
-    def _repr_html_(self) -> str:
-        title, advice = html_paragraphs([self._title()]), html_paragraphs([self._advice()])
-        return f"<div>{title}{html_table(self._cells())}{advice}</div>"
-
-    def _title(self) -> str:
-        return f"For a 95% interval of ±{self.precision:g}:"
-
-    def _cells(self) -> list[tuple[str, str]]:
-        cells = [("design", "users")]
-        for row in self.rows():
-            users = "too many to simulate" if row["users"] is None else f"{row['users']:,}"
-            cells.append((row["design"], users))
-        return cells
-
-    def _advice(self) -> str:
-        if not self.adaptive_users:
-            return "Stronger nudges or a coarser precision would bring this within reach."
-        return (
-            f"Take batch_size = {self.batch_size} and a budget of about {self.adaptive_users}. "
-            "These are medians: half of all runs need more."
-        )
+# What is sensible: a year's traffic or, where that is not known, a very large product's.
+_SENSIBLE_DAYS, _SENSIBLE_USERS = 365, 10**7
 
 
 def plan(
     *,
-    precision: float,
+    effect: float | None = None,
+    power: float = 0.8,
+    precision: float | None = None,
     uptake: Mapping[str, float] | None = None,
     outcome_sd: float | None = None,
     pilot: Any = None,
     instrument: str = "instrument",
     treatment: str = "treatment",
     outcome: str = "outcome",
+    control: str | None = None,
+    costs: Mapping[str, float] | None = None,
+    daily_users: float | None = None,
+    outcome_delay: Duration = 0,
+    treatment_delay: Duration = 0,
     runs: int = 9,
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Plan:
-    """The users that the adaptive and the uniform design need for a 95% interval of ± `precision`.
+    """The users, days and money that our design needs, beside the fixed and the uniform split.
+
+    Give the smallest `effect` of interest, or the `precision`: half the width of the 95% interval.
+    `power` is the share of runs that are to find that effect, or to reach that precision.
 
     Give either each nudge's guessed `uptake` and the `outcome_sd`, or a `pilot`: any data that
-    `analyze` takes, with its three columns named. `progress` is called with the share that is done.
+    `analyze` takes, with its three columns named. The delays are from a user's assignment until
+    that value is known. `progress` is called with the share that is done.
     """
-    precision, progress = check_positive(precision, "precision"), progress or (lambda share: None)
+    goal = _Goal.checked(effect, precision, power)
     if (uptake is None) == (pilot is None):
         raise InputError("a plan starts from guesses or from data: give --uptake or --pilot")
+    for name, value, least in (("runs", runs, 1), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} is {shown(value)}: give a whole number, {least} or more")
+    calendar = _Calendar.checked(daily_users, outcome_delay, treatment_delay)
     if uptake is None:
-        world, notes = _from_pilot(
-            pilot,
-            Roles(
-                instruments=[instrument],
-                treatment=treatment,
-                outcome=outcome,
-                categorical=[instrument],
-            ),
+        roles = Roles(
+            instruments=[instrument], treatment=treatment, outcome=outcome, categorical=[instrument]
         )
+        world, notes = _from_pilot(pilot, roles, goal)
     else:
-        world, notes = _from_guesses(uptake, outcome_sd)
-    uniform, ideal = _large_sample_users(world, precision)
-
-    def users(allocation: Allocation, expected: float, batch_size: int) -> int | None:
-        budget = int(np.clip(expected, 300, _MOST_SIMULATED))
-        # The warm start alone, for speed.
-        experiment = world.experiment(budget=budget, batch_size=batch_size, search={"steps": 0})
-        needs = []
-        for run in simulate(world, experiment, allocation=allocation, runs=runs, seed=seed):
-            path = run.estimate.history
-            reached = [p.n for p in path if p.interval[1] - p.interval[0] <= 2 * precision]
-            more = run.estimate.users_needed(precision)
-            needs.append(reached[0] if reached else math.inf if more is None else budget + more)
-        median = float(np.median(needs))
-        return round(median) if math.isfinite(median) else None
-
-    scale = min(ideal, _MOST_SIMULATED / 2)
-    sizes = sorted({max(int(float(f"{scale * share:.1g}")), 50) for share in _BATCH_SHARES})
-    needs = {}
-    for size in sizes:
-        needs[size] = users("adaptive", 2 * max(ideal, size), size)
-        progress(len(needs) / (len(sizes) + 1))
-    best = min((need for need in needs.values() if need), default=math.inf)
-    size = max(size for size, need in needs.items() if (need or math.inf) <= _NEAR_ENOUGH * best)
-    return Plan(
-        precision=precision,
-        uniform_users=users("uniform", 1.2 * uniform, _MOST_SIMULATED),
-        adaptive_users=needs[size],
-        batch_size=size,
-        ideal_users=math.ceil(ideal),
-        users_by_batch_size=needs,
-        notes=tuple(notes),
-    )
+        world = Assumptions.guessed(uptake, 1.0 if outcome_sd is None else outcome_sd)
+        note = "Without the outcome's standard deviation, sizes are in standard deviations."
+        notes = [note] * (outcome_sd is None)
+    if len(world.instruments) < 2 or np.ptp(world.uptake) < 1e-9:
+        raise InputError("no two nudges differ in uptake, so no number of users is enough: add one")
+    if control is not None:
+        world.check_instrument(control, "control")
+    planner = _Planner(world.with_costs(costs or {}), goal, calendar, control, runs, seed)
+    return planner.plan(notes, progress or (lambda share: None))
 
 
-def _from_guesses(uptake: object, outcome_sd: float | None) -> tuple[Guessed, list[str]]:
-    if not isinstance(uptake, Mapping):
-        raise InputError(f"uptake is {shown(uptake)}: give a mapping from each nudge to its rate")
-    if outcome_sd is None:
-        note = "Without the outcome's standard deviation, the precision is in standard deviations."
-        return Guessed(uptake, 1.0), [note]
-    return Guessed(uptake, outcome_sd), []
-
-
-def _from_pilot(data: Any, roles: Roles) -> tuple[Guessed, list[str]]:
+def _from_pilot(data: Any, roles: Roles, goal: _Goal) -> tuple[Assumptions, list[str]]:
     study = read_study(data, roles)
     used = f"Using {study.samples.is_complete().sum():,} of the pilot's {study.rows:,} rows."
-    return Piloted(study.samples), [used, *study.warnings]
+    return Assumptions.piloted(study.samples, goal.effect or 0.0), [used, *study.warnings]
 
 
-def _large_sample_users(world: Guessed, precision: float) -> tuple[float, float]:
-    """For the uniform split, and for the best design."""
-    uptake, variance = world.moments({})
-    if len(world.instruments) < 2 or np.ptp(uptake) < 1e-9:
-        raise InputError("no two nudges differ in uptake, so no number of users is enough: add one")
-    wanted = (normal_quantile(0.95) / precision) ** 2
-    even = np.full(uptake.shape, 1 / len(world.instruments))
-    uniform = float(information(even, uptake, variance)[0])
-    most = float(information(best_policy(uptake, variance), uptake, variance)[0])
-    return wanted / uniform, wanted / most
+@dataclass(frozen=True)
+class _Goal:
+    effect: float | None
+    precision: float
+    """For an effect, the one that has its power in large samples."""
+    power: float
+
+    @classmethod
+    def checked(cls, effect: object, precision: object, power: object) -> _Goal:
+        if (effect is None) == (precision is None):
+            raise InputError("a plan needs one goal: give --effect, or else --precision")
+        share, z = clean_number(power, "power"), normal_quantile(0.95)
+        if not 0.5 <= share < 1:
+            raise InputError(
+                f"power is {shown(power)}: give a share from 0.5 to below 1, such as 0.8"
+            )
+        if effect is None:
+            return cls(None, check_positive(precision, "precision"), share)
+        signed = clean_number(effect, "effect")
+        size = check_positive(abs(signed), "the effect's size")
+        return cls(signed, size * z / (z + NormalDist().inv_cdf(share)), share)
+
+    def users(self, paths: Sequence[Path], *, typical: bool = False) -> int | None:
+        """The fewest with which `power` of these runs succeed; for a `typical` precision, half."""
+        sums = sums_of(paths, _SIZES)
+        if self.effect is not None:
+            is_enough = sums.power(abs(self.effect)).mean(axis=0) >= self.power
+        else:
+            share = 0.5 if typical else self.power
+            is_enough = np.quantile(sums.half_width(), share, axis=0) <= self.precision
+        return int(_SIZES[is_enough.argmax()]) if is_enough.any() else None
+
+
+@dataclass(frozen=True)
+class _Calendar:
+    daily_users: float | None
+    outcome_days: float
+    treatment_days: float
+
+    @classmethod
+    def checked(cls, daily_users: object, outcome: object, treatment: object) -> _Calendar:
+        delays = _days(outcome, "outcome_delay"), _days(treatment, "treatment_delay")
+        if daily_users is None and any(delays):
+            raise InputError("a delay means something only beside the traffic: give --daily-users")
+        pace = None if daily_users is None else check_positive(daily_users, "daily_users")
+        return cls(pace, *delays)
+
+    @property
+    def lag(self) -> int:
+        return round((self.daily_users or 0) * self.treatment_days)
+
+    @property
+    def sensible_users(self) -> float:
+        return self.daily_users * _SENSIBLE_DAYS if self.daily_users else _SENSIBLE_USERS
+
+    def days(self, users: int) -> int | None:
+        wait = max(self.outcome_days, self.treatment_days)
+        return math.ceil(users / self.daily_users + wait) if self.daily_users else None
+
+
+def _days(duration: object, what: str) -> float:
+    try:
+        length = clean_number(seconds(duration), what)
+    except ValueError as error:
+        raise InputError(f"{what}: {error}") from None
+    if length < 0:
+        raise InputError(f"{what} is {shown(duration)}: give a duration such as '7d'")
+    return length / _DAY
+
+
+@dataclass(frozen=True)
+class _Planner:
+    world: Assumptions
+    goal: _Goal
+    calendar: _Calendar
+    control: str | None
+    runs: int
+    seed: int
+
+    def plan(self, notes: list[str], progress: Callable[[float], None]) -> Plan:
+        uptake, variance = self.world.uptake[None], self.world.variance[None]
+        ideal = self._large_sample_users(best_policy(uptake, variance))
+        budget = self._scouted(1.5 * ideal, adapts=True)
+        progress(0.15)
+        ours = []
+        for path in self._paths(budget, _OWN_RUNS * self.runs, adapts=True):
+            ours.append(path)
+            progress(0.15 + 0.55 * len(ours) / (_OWN_RUNS * self.runs))
+        even = self._large_sample_users(np.full(uptake.shape, 1 / uptake.size))
+        uniform = [*self._paths(self._scouted(even, adapts=False), self.runs, adapts=False)]
+        progress(0.8)
+        by_size = self._by_batch_size(budget)
+        best = min((need for need in by_size.values() if need), default=math.inf)
+        size = max(n for n, need in by_size.items() if (need or math.inf) <= _NEAR_ENOUGH * best)
+        designs = {OURS: ours, FIXED: self._fixed(), UNIFORM: uniform}
+        needs = tuple(self._need(name, paths) for name, paths in designs.items() if paths)
+        excess = (needs[0].users or math.inf) / self.calendar.sensible_users
+        reach = abs(self.goal.effect or self.goal.precision) * math.sqrt(excess)
+        progress(1)
+        return Plan(
+            precision=self.goal.precision,
+            uniform_users=self.goal.users(uniform, typical=True),
+            adaptive_users=by_size[size],
+            batch_size=size,
+            ideal_users=math.ceil(ideal),
+            users_by_batch_size=by_size,
+            notes=(*notes, *self._notes()),
+            effect=self.goal.effect,
+            power=self.goal.power,
+            needs=needs,
+            is_sensible=excess <= 1,
+            within_reach=reach if 1 < excess < math.inf else None,
+        )
+
+    def _notes(self) -> list[str]:
+        if self.calendar.outcome_days <= self.calendar.treatment_days:
+            return []
+        return ["Set treatment_window, or the design will wait for each outcome window to close."]
+
+    def _large_sample_users(self, chances: Array) -> float:
+        each = information(chances, self.world.uptake[None], self.world.variance[None])[0]
+        return float((normal_quantile(0.95) / self.goal.precision) ** 2 / each)
+
+    def _paths(
+        self, budget: float, runs: int, *, adapts: bool, batch_size: int | None = None
+    ) -> Iterator[Path]:
+        names = [f"nudge-{z}" for z in range(len(self.world.instruments))]
+        control = None if self.control is None else self.world.instruments.index(self.control)
+        experiment = Experiment(
+            name="plan",
+            instruments=names,
+            budget=int(min(max(budget, _LEAST_USERS), _MOST_USERS)),
+            batch_size=batch_size,
+            control=None if control is None else names[control],
+        )
+        run = Run(self.world, experiment, self.calendar.lag)
+        for index in range(runs):
+            yield run.path(np.random.default_rng([self.seed, index]), adapts=adapts)
+
+    def _scouted(self, budget: float, *, adapts: bool) -> float:
+        """About the budget that is needed, from a first guess."""
+        for _ in range(_MOST_ROUNDS):
+            found = self.goal.users([*self._paths(budget, _SCOUTS, adapts=adapts)]) or _MOST_USERS
+            budget, guess = found, budget
+            if 1 / _NEAR < budget / guess < _NEAR:
+                break
+        return budget
+
+    def _by_batch_size(self, budget: float) -> dict[int, int | None]:
+        sizes = {max(int(float(f"{budget * share:.1g}")), _LEAST_USERS) for share in _BATCH_SHARES}
+        return {
+            size: self.goal.users(
+                [*self._paths(budget, self.runs, adapts=True, batch_size=size)], typical=True
+            )
+            for size in sorted(sizes)
+        }
+
+    def _fixed(self) -> list[Path]:
+        """Half of the users for the control, the rest evenly, and the nudges pooled."""
+        if self.control is None:
+            return []
+        is_control = np.array(self.world.instruments) == self.control
+        chances = np.where(is_control, 0.5, 0.5 / (len(is_control) - 1))
+        return [Path.steady(self.world, chances, np.where(is_control, -1.0, 1.0))]
+
+    def _need(self, design: str, paths: list[Path]) -> Need:
+        if (users := self.goal.users(paths)) is None:
+            return Need(design, None, None, None)
+        step = 10 ** max(len(str(users)) - 3, 0)
+        users = -(-users // step) * step
+        cost = float(sums_of(paths, np.array([users])).cost.mean())
+        return Need(
+            design, users, self.calendar.days(users), cost if self.world.costs.any() else None
+        )

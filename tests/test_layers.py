@@ -13,8 +13,8 @@ from .services import ROOT
 LAYERS = [
     "adapters",
     "__init__",
-    "_agent _sync _session _link _reader _analyze _simulate _plan _plan_worlds worlds "
-    "_export _report",
+    "_agent _sync _session _link _reader _analyze _simulate _plan _plan_runs _plan_worlds worlds "
+    "_export _report _plan_result _verdict",
     "_worker",
     "_log",
     "_design _inference",

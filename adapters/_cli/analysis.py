@@ -80,9 +80,13 @@ def analyze(
 
 
 def plan(
+    effect: Annotated[
+        float | None, typer.Option(help="The smallest effect of interest, in the outcome's units.")
+    ] = None,
+    power: Annotated[float, typer.Option(help="The share of runs that are to succeed.")] = 0.8,
     precision: Annotated[
-        float, typer.Option(help="Half the width of the 95% interval, in the outcome's units.")
-    ],
+        float | None, typer.Option(help="Instead of an effect: half the 95% interval's width.")
+    ] = None,
     uptake: Annotated[
         list[str] | None,
         typer.Option(metavar="RATES", help="Guessed rates, such as none=0.05 email=0.3"),
@@ -90,6 +94,15 @@ def plan(
     outcome_sd: Annotated[
         float | None, typer.Option(help="The outcome's standard deviation, with --uptake.")
     ] = None,
+    control: Annotated[str | None, typer.Option(help="The instrument that is no nudge.")] = None,
+    costs: Annotated[
+        list[str] | None, typer.Option(metavar="AMOUNTS", help="For each user, such as sms=0.05")
+    ] = None,
+    daily_users: Annotated[float | None, typer.Option(help="New users a day.")] = None,
+    outcome_delay: Annotated[
+        str, typer.Option(help="Until an outcome is known, such as 14d.")
+    ] = "0",
+    treatment_delay: Annotated[str, typer.Option(help="Until a treatment is known.")] = "0",
     pilot: Annotated[Path | None, typer.Option(help="A pilot's file, instead of guesses.")] = None,
     instrument: InstrumentColumn = "instrument",
     treatment: TreatmentColumn = "treatment",
@@ -101,11 +114,18 @@ def plan(
     seed: Annotated[int, typer.Option(min=0)] = 0,
     as_json: Json = False,
 ) -> None:
-    """Simulate the adaptive and the uniform design, and say how many users each needs."""
+    """Say how many users and days our design needs, beside the fixed and the uniform split."""
     with progress("Simulating") as done:
         result = dia_agent.plan(
+            effect=effect,
+            power=power,
             precision=precision,
-            uptake=_rates(split(uptake)) if uptake else None,
+            uptake=_by_nudge(split(uptake), "--uptake") if uptake else None,
+            control=control,
+            costs=_by_nudge(split(costs), "--costs"),
+            daily_users=daily_users,
+            outcome_delay=outcome_delay,
+            treatment_delay=treatment_delay,
             outcome_sd=outcome_sd,
             pilot=pilot
             and dia_agent.DataFile(pilot, encoding=encoding, decimal=decimal, sheet=sheet),
@@ -121,15 +141,15 @@ def plan(
     show(result.to_dict(), str(result), as_json=as_json)
 
 
-def _rates(entries: list[str]) -> dict[str, float]:
+def _by_nudge(entries: list[str], option: str) -> dict[str, float]:
     rates: dict[str, float] = {}
     for position, entry in enumerate(entries, 1):
         name, _, rate = entry.rpartition("=")
         if name in rates:
-            raise InputError(f"--uptake names {name!r} twice: give each nudge one rate")
+            raise InputError(f"{option} names {name!r} twice: give each nudge one value")
         try:
             value = float(rate[:-1]) / 100 if rate.endswith("%") else float(rate)
         except ValueError:
-            raise InputError(f"--uptake has {entry!r}: give 0.3, 30% or email=0.3") from None
+            raise InputError(f"{option} has {entry!r}: give 0.3, 30% or email=0.3") from None
         rates[name or f"nudge {position}"] = value
     return rates

@@ -22,16 +22,11 @@ _SECOND_CHANCE = 0.01
 def chances_of_best(means: Array, spread: Array) -> Array:
     """(users, K), for independent normals with (users, K) means and (K,) standard deviations."""
     low, high = (means - 3 * spread).max(axis=1), (means + 3.5 * spread).max(axis=1)
-    chances = np.zeros(means.shape)
-    earlier = None
-    for node in np.linspace(low, high, _NODES):
-        below = np.log(special.ndtr((node[:, None] - means) / spread).clip(1e-12))
-        if earlier is not None:
-            # The chance that the maximum lies in this step, shared out by each one's hazard.
-            mass = np.exp(below.sum(axis=1)) - np.exp(earlier.sum(axis=1))
-            hazard = below - earlier
-            chances += hazard * (mass / (hazard.sum(axis=1) + 1e-300))[:, None]
-        earlier = below
+    nodes = np.linspace(low, high, _NODES)[:, :, None]
+    below = np.log(special.ndtr((nodes - means) / spread).clip(1e-12))
+    # The chance that the maximum lies in each step, shared out by each one's hazard.
+    mass, hazard = np.diff(np.exp(below.sum(axis=2)), axis=0), np.diff(below, axis=0)
+    chances: Array = (hazard * (mass / (hazard.sum(axis=2) + 1e-300))[:, :, None]).sum(axis=0)
     chances /= chances.sum(axis=1, keepdims=True)
     return chances
 
