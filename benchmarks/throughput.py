@@ -23,6 +23,7 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import create_async_engine
 
 from dia_agent import Agent, worlds
+from dia_agent._link import Link
 from dia_agent.adapters.mqtt import MqttBridge
 from tests.helpers import feed, until
 from tests.services import Mosquitto, PgBouncer, Postgres
@@ -176,7 +177,7 @@ async def ingesting(broker: Mosquitto, url: str) -> float:
         fill_queue(broker, name)
 
         async def stored() -> bool:
-            return (await agent.status()).complete == EVENTS
+            return (await Link(agent).overview()).complete == EVENTS
 
         start = time.perf_counter()
         async with MqttBridge(agent, broker.url):

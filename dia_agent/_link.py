@@ -9,12 +9,15 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 from . import _limits
 from ._agent import Agent
 from ._errors import InputError, LogUnavailableError, masked, shown
+from ._experiment import Experiment
 from ._log import assignments, leases, policies, replays
 from ._log.batches import ITEMS_A_COMMIT
 from ._log.drivers import Transaction
@@ -24,6 +27,7 @@ from ._records import UNAVAILABLE, Assignment, PolicyRecord, Receipt
 from ._requests import Event, Reject, Request
 from ._sync import SyncAgent
 from ._values import clean_id
+from ._worker.process import WorkerProcess
 from ._worker.questions import Guardrails
 
 __all__ = [
@@ -66,6 +70,7 @@ class Link:
     def __init__(self, agent: Agent) -> None:
         parts = agent._open()
         self._log, self._writer = parts.log, parts.writer
+        self._worker_timeout = agent._worker_timeout
 
     @property
     def amended(self) -> tuple[str, ...]:
@@ -160,6 +165,12 @@ class Link:
 
         return await self._log.read(read)
 
+    @contextmanager
+    def reporter(self) -> Iterator[Callable[[], Awaitable[str]]]:
+        """A call that gives the report's HTML. It has its own worker, so no redesign waits."""
+        with closing(WorkerProcess(self._worker_timeout)) as process:
+            yield lambda: process.call(partial(_page, self._log.database.url, self._log.experiment))
+
     async def policy(self, version: int) -> PolicyRecord:
         return await self._log.read(lambda tx, state: policies.record(tx, state, version))
 
@@ -193,6 +204,12 @@ def linked(agent: SyncAgent, work: Callable[[Link], Awaitable[T]]) -> T:
         return await work(Link(inner))
 
     return agent._call(call, bounded=True)
+
+
+def _page(url: str, experiment: Experiment) -> str:
+    from ._reader import Reader  # In the worker's process.
+
+    return Reader(url, experiment).report().html
 
 
 def _id(fields: object, name: str) -> str | None:

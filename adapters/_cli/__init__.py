@@ -47,6 +47,7 @@ _LIST_OPTIONS = (
     "--effect-modifiers",
     "--categorical",
     "--uptake",
+    "--costs",
 )
 
 

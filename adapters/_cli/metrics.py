@@ -4,29 +4,27 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
-from dia_agent import Agent, DiaError, InputError, LogUnavailableError, Status
+from dia_agent import Agent, DiaError, InputError, Status
 from dia_agent._link import Link
 
 from ..mqtt import MqttBridge
+from .listening import App
 
 # Guardrails read every user, so after each check comes a rest of this many times its length.
 _REST = 20
 
 
-async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
-    """Serve until cancelled. Without a host, only this machine can connect."""
+@asynccontextmanager
+async def exporter(agent: Agent, bridge: MqttBridge) -> AsyncIterator[App]:
     try:
-        from prometheus_client import CollectorRegistry, start_http_server
+        from prometheus_client import CollectorRegistry, make_wsgi_app
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
     except ImportError:
         raise InputError("--metrics needs dia-agent's extra [metrics]: install it") from None
-    host, _, port = address.rpartition(":")
-    if not (port.isdecimal() and 0 < int(port) < 65536):
-        raise InputError(f"--metrics is {address!r}: give a port, or HOST:PORT")
     link, name = Link(agent), agent.experiment.name
     now, log_up = await link.overview(), True
     guarded: Status | None = None
@@ -64,20 +62,23 @@ async def exporter(address: str, agent: Agent, bridge: MqttBridge) -> None:
                 guarded = await agent.status() if now.has_guardrails else None
             await asyncio.sleep(max(1, _REST * (time.monotonic() - began)))
 
-    registry = CollectorRegistry()
-    registry.register(Collector())
-    server, _thread = start_http_server(int(port), host.strip("[]") or "127.0.0.1", registry)
-    watching = asyncio.create_task(watch_guardrails())
-    try:
+    async def watch_log() -> None:
+        nonlocal now, log_up
         while True:
             await asyncio.sleep(1)
             try:
                 now, log_up = await link.overview(), True
-            except LogUnavailableError:
+            except DiaError:
                 log_up = False
+
+    registry = CollectorRegistry()
+    registry.register(Collector())
+    tasks = [asyncio.create_task(watch()) for watch in (watch_log, watch_guardrails)]
+    try:
+        yield make_wsgi_app(registry)
     finally:
-        watching.cancel()
-        server.shutdown()
+        for task in tasks:
+            task.cancel()
 
 
 def _guardrails(status: Status) -> Iterator[Any]:

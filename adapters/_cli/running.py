@@ -70,6 +70,10 @@ def serve(
         str | None,
         typer.Option(envvar="DIA_METRICS", metavar="[HOST:]PORT", help="Serve Prometheus metrics."),
     ] = None,
+    report: Annotated[
+        str | None,
+        typer.Option(envvar="DIA_REPORT", metavar="[HOST:]PORT", help="Serve the report, live."),
+    ] = None,
     worker_timeout: WorkerTimeout = 300,
     amend: Amend = False,
     log_level: LogLevel = "info",
@@ -81,7 +85,7 @@ def serve(
         import asyncio
 
         from ..mqtt import MqttBridge
-        from .metrics import exporter
+        from .pages import pages
 
         agent = dia_agent.Agent(
             dia_agent.Experiment.from_toml(experiment),
@@ -98,8 +102,8 @@ def serve(
             share=share,
             session_expiry=session_expiry,
         )
-        async with agent, bridge:
-            await (asyncio.Future() if metrics is None else exporter(metrics, agent, bridge))
+        async with agent, bridge, pages(agent, bridge, metrics=metrics, report=report):
+            await asyncio.Future()
 
     run_service(work, log_level)
 
