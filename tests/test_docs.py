@@ -44,9 +44,11 @@ if (pending := eval(code, {"__name__": "__main__"})) is not None:
     asyncio.run(pending)
 print("finished")
 """
-    assert run(sys.executable, "-c", runner, input=source, cwd=tmp_path).stdout.endswith(
-        "finished\n"
-    )
+    output = run(sys.executable, "-c", runner, input=source, cwd=tmp_path).stdout
+    assert output.endswith("finished\n")
+    if page.name == "deciding.md":
+        assert "Take budget" in output and "Go on, for about" in output
+        assert "Conclusive" in output and "A flu shot raises well-being" in output
 
 
 @pytest.mark.slow
