@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -27,6 +28,10 @@ from .scores import Scores
 # The baseline must differ from zero at this level. At the estimate's own, the relative change
 # would be given just when its interval becomes bounded, and is still absurdly wide.
 _CLEARLY = 0.999
+# Without this floor, which is the hybrid's own, an end runs off to infinity near the threshold.
+_LEAST_CHANCE = 0.1
+# The iteration for an end rises to its fixed point, and is there to three digits after so many.
+_STEPS = 20
 _Found = tuple[float, Interval, Totals]
 """The baseline, its interval, and the sums for the effect over it."""
 
@@ -42,13 +47,46 @@ def with_baseline(result: Estimate, samples: Samples, scores: Scores) -> Estimat
     if result._is_rate:
         baseline, low, high = (min(max(value, 0.0), 1.0) for value in (baseline, low, high))
     result = replace(result, baseline=baseline, baseline_interval=(low, high))
-    is_clear = ratio.strength > normal_quantile(max(_CLEARLY, result.level)) ** 2
-    interval = ratio.interval(result.level)
-    if not (is_clear and baseline and low * high > 0) or interval == EVERYTHING:
+    interval = interval_if_clear(ratio, result.level)
+    if not (baseline and low * high > 0) or interval == EVERYTHING:
         return result
     sign = math.copysign(1, baseline)  # So that a rise is positive, also from below zero.
     low, high = sorted(sign * end for end in interval)
     return replace(result, relative_change=sign * ratio.effect, relative_interval=(low, high))
+
+
+def interval_if_clear(ratio: Totals, level: float) -> Interval:
+    """The ratio's interval, to hold among the runs in which its denominator is clear of zero.
+
+    Those runs have a denominator that came out large, so the usual interval is too short on one
+    side. That end takes its tail from the normal cut off at the threshold, as in the hybrid of
+    Andrews, Kitagawa and McCloskey ("Inference on Winners").
+    """
+    margin = math.sqrt(ratio.strength) - normal_quantile(max(_CLEARLY, level))
+    if not margin > 0:
+        return EVERYTHING
+    low, high = (_selective_end(ratio, level, margin, side) for side in (0, 1))
+    return (low, high) if math.isfinite(high - low) else EVERYTHING
+
+
+def _selective_end(ratio: Totals, level: float, margin: float, side: int) -> float:
+    stricter = level
+    for _ in range(_STEPS):
+        end = ratio.interval(stricter)[side]
+        correlation = _correlation(ratio, end)
+        if not correlation > 0:  # The choice of runs makes a miss on this side no likelier.
+            break
+        chance_of_clear = NormalDist().cdf(margin / correlation - normal_quantile(stricter))
+        stricter = 1 - (1 - level) * max(chance_of_clear, _LEAST_CHANCE)
+    return end
+
+
+def _correlation(ratio: Totals, end: float) -> float:
+    """Between the errors of the score at `end` and of the denominator, each away from zero."""
+    step = end - ratio.effect
+    variance = ratio.squares - 2 * step * ratio.cross + step**2 * ratio.slope_squares
+    covariance = math.copysign(1, step) * (step * ratio.slope_squares - ratio.cross)
+    return covariance / math.sqrt(variance * ratio.slope_squares) if variance > 0 else 0.0
 
 
 def _of_the_moved(result: Estimate, samples: Samples, scores: Scores) -> _Found:

@@ -10,6 +10,8 @@ from linearmodels.iv import IV2SLS
 
 from benchmarks.deciding import Level, Retention, Varying
 from dia_agent import Experiment, analyze, simulate, worlds
+from dia_agent._inference.baseline import interval_if_clear
+from dia_agent._inference.intervals import EVERYTHING, Totals
 
 LABELS = {"treatment": "doing a lesson", "outcome": "retention", "nudges": "the reminders"}
 
@@ -51,6 +53,23 @@ def test_a_baseline_near_zero_has_no_relative_change_and_a_negative_one_keeps_it
     assert math.isnan(near.relative_change) and "relative" not in near.headline
     assert near.to_dict()["relative_change"] is None
     assert below.relative_interval[0] < 0.25 < below.relative_interval[1]
+
+
+@pytest.mark.parametrize(("baseline", "correlation"), [(2.3, -0.6), (-3, 0.2), (3, 0.9), (9, -0.6)])
+def test_the_interval_holds_among_the_runs_that_give_it(baseline, correlation):
+    covariance = [[1, correlation], [correlation, 1]]
+    draws = np.random.default_rng(0).multivariate_normal([baseline / 2, baseline], covariance, 8000)
+    ours, usual = [], []
+    for effect, level in draws.tolist():
+        change = effect / level
+        ratio = Totals(
+            change, level, 1 - 2 * change * correlation + change**2, correlation - change, 1
+        )
+        if (interval := interval_if_clear(ratio, 0.95)) != EVERYTHING:
+            ours.append(interval[0] < 0.5 < interval[1])
+            usual.append(ratio.interval(0.95)[0] < 0.5 < ratio.interval(0.95)[1])
+    assert 0.94 < np.mean(ours) < 0.99
+    assert (np.mean(usual) < 0.9) == (baseline == 2.3)
 
 
 def test_a_dose_has_no_baseline():
