@@ -21,7 +21,7 @@ LAYERS = [
     "_costs _experiment _requests _records",
     "_study _files _columns _frames",
     "_models",
-    "_values _fields _estimator _health _display _errors _limits _threads",
+    "_values _fields _estimator _health _display _errors _limits _threads _launch",
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 FOLDERS = {"dia_agent": "dia_agent", "adapters": "dia_agent.adapters"}

@@ -5,16 +5,20 @@ from __future__ import annotations
 import csv
 import io
 import json
+import pickle
 import re
 import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._errors import InputError, shown
+from .._launch import find_python, launch
 from .._values import is_missing
+from . import readstat
 from .text import decode, key, read_bytes
 
 Line = tuple[int, Sequence[Any]]
@@ -23,8 +27,6 @@ _PACKAGES = {
     "Stata": (rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00", "read_dta"),
     "SPSS": (rb"\$FL[23]", "read_sav"),
 }
-# A cell takes a byte or more, except in SPSS's zsav, which zlib shrinks by at most this factor.
-_MOST_DEFLATION = 1_032
 _STRICT_NAMES = {
     b"spreadsheetml/main": b"spreadsheetml/2006/main",
     b"officeDocument/relationships": b"officeDocument/2006/relationships",
@@ -156,27 +158,17 @@ def _statistical(
     data: bytes, path: Path, package: str, reader: str, encoding: str | None
 ) -> Iterator[Line]:
     try:
-        import pyreadstat
+        import_module("pyreadstat")
     except ImportError:
         raise InputError(
             f"{path} is a file of {package}: install dia-agent with the extra [stata-spss], "
             "or save it as CSV"
         ) from None
-    with tempfile.TemporaryDirectory() as folder:  # The data may have been piped or gzipped.
-        (copy := Path(folder, "data")).write_bytes(data)
-        try:
-            read = getattr(pyreadstat, reader)
-            header = read(str(copy), metadataonly=True, output_format="dict", encoding=encoding)[1]
-            # The reader would set memory aside for all that a damaged header claims.
-            most = len(data) * (_MOST_DEFLATION if data.startswith(b"$FL3") else 1)
-            if (header.number_rows or 0) * header.number_columns > most:
-                raise ValueError(
-                    f"it is too short for the {header.number_rows:,} rows that it claims"
-                )
-            columns, details = read(str(copy), output_format="dict", encoding=encoding)
-        except Exception as error:
-            raise _damaged(path, f"a file of {package}", error) from None
-    for name, texts in details.variable_value_labels.items():
+    answer = _read_apart(data, reader, encoding)
+    if isinstance(answer, str):
+        raise _damaged(path, f"a file of {package}", answer)
+    columns, labels = answer
+    for name, texts in labels.items():
         codes = {code: Labelled(code) for code in texts if not isinstance(code, str)}
         for code, labelled in codes.items():
             is_unique = list(texts.values()).count(texts[code]) == 1
@@ -185,6 +177,23 @@ def _statistical(
     yield 0, list(columns)
     cells = ([None if is_missing(cell) else cell for cell in column] for column in columns.values())
     yield from enumerate(zip(*cells, strict=True), 1)
+
+
+def _read_apart(data: bytes, reader: str, encoding: str | None) -> Any:
+    """What the script `readstat` finds, or in words why it could not."""
+    with tempfile.TemporaryDirectory() as folder:  # The data may have been piped or gzipped.
+        (copy := Path(folder, "data")).write_bytes(data)
+        arguments = filter(None, (readstat.__file__, str(copy), reader, encoding))
+        child = launch(find_python(), *arguments)
+        try:
+            code = child.wait()
+        finally:
+            child.kill()
+            for pipe in filter(None, (child.stdin, child.stdout)):
+                pipe.close()
+        if not (answer := Path(f"{copy}.pickle")).exists():
+            return f"its reader crashed, with the code {code}"
+        return pickle.loads(answer.read_bytes())
 
 
 def _parquet(data: bytes, path: Path) -> Iterator[Line]:
@@ -208,5 +217,5 @@ def _parquet(data: bytes, path: Path) -> Iterator[Line]:
         raise _damaged(path, "Parquet", error) from None
 
 
-def _damaged(path: Path, kind: str, error: Exception) -> InputError:
+def _damaged(path: Path, kind: str, error: Exception | str) -> InputError:
     return InputError(f"{path} cannot be read as {kind} ({error}): save it again, or as CSV")

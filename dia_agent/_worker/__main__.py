@@ -15,7 +15,7 @@ import traceback
 import cloudpickle
 
 from .._errors import DiaError
-from .launch import GREETING, VERSION
+from .._launch import GREETING, VERSION
 
 
 def _follow_parent(parent: int) -> None:

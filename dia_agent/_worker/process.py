@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from .._errors import WorkerError
-from .launch import GREETING, REMEDY, VERSION, Child, find_python, launch
+from .._launch import GREETING, REMEDY, VERSION, Child, find_python, launch
 
 T = TypeVar("T")
 # A warm worker holds hundreds of megabytes, and a cold one needs a few seconds to load torch.
@@ -97,7 +97,7 @@ class WorkerProcess:
         if process is None or process.poll() is not None:
             self._stop()
             python = find_python()
-            process = self._process = launch(python)
+            process = self._process = launch(python, "-m", "dia_agent._worker")
             await asyncio.to_thread(_hear_greeting, process, python)
         return process
 

@@ -270,3 +270,13 @@ def test_a_header_that_claims_a_billion_rows_is_not_believed(dia, tmp_path):
     data = path.read_bytes()
     path.write_bytes(data[:80] + (10**9).to_bytes(4, "little") + data[84:])
     assert "too short for the 1,000,000,000 rows" in dia("analyze", path, code=2)
+
+
+def test_a_crash_of_the_spss_parser_is_an_error_that_names_the_file(dia, tmp_path, monkeypatch):
+    path = save(tmp_path / "study.sav", spss)
+    (tmp_path / "pyreadstat.py").write_text(
+        "import os, signal; os.kill(os.getpid(), signal.SIGKILL)"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    message = dia("analyze", path, *COLUMNS, code=2)
+    assert "study.sav cannot be read as a file of SPSS (its reader crashed" in message

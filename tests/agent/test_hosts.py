@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 from dia_agent import Agent, WorkerError
-from dia_agent._worker.launch import find_python
+from dia_agent._launch import find_python
 
 from ..helpers import experiment, script, sql, until
 from ..services import ROOT, Server, binary

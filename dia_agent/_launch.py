@@ -1,4 +1,4 @@
-"""Starting the worker's process: finding a Python for it, and starting that without a fork."""
+"""Starting a process of ours, such as the worker: finding a Python, and running it without a fork."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Protocol
 
-from .._errors import WorkerError
-from .._threads import original, under_gevent
+from ._errors import WorkerError
+from ._threads import original, under_gevent
 
 VERSION = "{}.{}".format(*sys.version_info)
 GREETING = b"dia-agent's worker on Python "
@@ -52,8 +52,8 @@ def find_python() -> str:
     raise WorkerError(f"the worker needs a Python, and {sys.executable!r} is none: {REMEDY}")
 
 
-def launch(python: str) -> Child:
-    command = [python, "-P", "-m", "dia_agent._worker"]
+def launch(python: str, *arguments: str) -> Child:
+    command = [python, "-P", *arguments]
     # Like the import system, skip what is not text.
     path = os.pathsep.join(entry or os.getcwd() for entry in sys.path if isinstance(entry, str))
     environment = _ONE_THREAD | os.environ | {"PYTHONPATH": path}
