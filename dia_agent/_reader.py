@@ -19,7 +19,7 @@ from ._log.snapshot import Snapshot, snapshot
 from ._log.status import read_status
 from ._records import Status
 from ._report import EXTRA_COLUMNS, Report
-from ._threads import run_aside, under_gevent
+from ._threads import outlast_threads, run_aside, under_gevent
 from ._values import check_level
 from ._verdict import with_verdict
 from ._worker.questions import EffectOn, Standing
@@ -148,9 +148,12 @@ class Reader:
             async with Log.read_only(self._database, self._wanted) as log:
                 return await work(log)
 
-        if _in_event_loop() or under_gevent():  # As in a notebook, whose own loop is running.
-            return run_aside(opened).result()
-        return asyncio.run(opened())
+        try:
+            if _in_event_loop() or under_gevent():  # As in a notebook, whose own loop is running.
+                return run_aside(opened).result()
+            return asyncio.run(opened())
+        finally:
+            outlast_threads()
 
 
 def _all_metrics(experiment: Experiment) -> Iterable[str]:

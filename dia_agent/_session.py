@@ -14,23 +14,13 @@ from typing import Any, TypeVar
 
 from ._agent import Agent
 from ._log.database import CALLED_AT
-from ._threads import Reply, run_aside
+from ._threads import Reply, forks_unannounced, run_aside
 
 T = TypeVar("T")
 Call = Callable[[Agent], Coroutine[Any, Any, T]]
 # Seconds. About what a commit takes on a slow disk.
 _A_COMMIT = 0.25
 _logger = logging.getLogger("dia_agent")
-
-
-def forks_unannounced() -> bool:
-    """Whether this is uWSGI before its fork, of which Python's hooks will not hear."""
-    uwsgi = sys.modules.get("uwsgi")
-    return (
-        uwsgi is not None
-        and hasattr(uwsgi, "worker_id")
-        and not (uwsgi.worker_id() or uwsgi.mule_id())
-    )
 
 
 def _freezes_threads() -> bool:

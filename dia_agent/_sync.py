@@ -15,8 +15,8 @@ from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
 from ._agent import Agent
 from ._errors import DiaError, LogUnavailableError
 from ._experiment import Experiment
-from ._session import Call, Session, forks_unannounced
-from ._threads import original
+from ._session import Call, Session
+from ._threads import forks_unannounced, original, outlast_threads
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -116,6 +116,7 @@ class SyncAgent:
         finally:
             if forks_unannounced():
                 self.close()
+                outlast_threads()
 
     def _answer(self, call: Call[T], seconds: float) -> T:
         called_at, has_waited = time.monotonic(), False

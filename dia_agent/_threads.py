@@ -8,6 +8,7 @@ threads are always real, and a greenlet that waits for one lets the others run.
 from __future__ import annotations
 
 import asyncio
+import os
 import sys
 import threading
 import time
@@ -19,6 +20,10 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 # gevent ends a wait that has no timer when nothing else is pending, so each has one.
 _LONGEST_WAIT = 3600.0
+# Seconds. A thread that has done its work is gone in a millisecond, unless the machine is busy.
+_TO_EXIT = 2.0
+_UNFORKABLE: list[Reply[int]] = []
+"""The system's ids of the threads that must be gone before uWSGI forks. Each gives its own."""
 
 
 def under_gevent() -> bool:
@@ -33,19 +38,50 @@ def original(module: str, name: str) -> Any:
     return getattr(import_module(module), name)
 
 
+def forks_unannounced() -> bool:
+    """Whether this is uWSGI before its fork, of which Python's hooks will not hear."""
+    uwsgi = sys.modules.get("uwsgi")
+    return (
+        uwsgi is not None
+        and hasattr(uwsgi, "worker_id")
+        and not (uwsgi.worker_id() or uwsgi.mule_id())
+    )
+
+
 def start_thread(work: Callable[[], object]) -> None:
     """The thread does not keep the process alive."""
+    ended: Reply[int] = Reply()
+    has_hub = under_gevent()
 
-    def then_drop_hub() -> None:
+    def run() -> None:
         try:
             work()
-        finally:  # A patched socket gives its thread a hub, whose descriptors would leak.
-            import_module("gevent").get_hub().destroy(destroy_loop=True)
+        finally:
+            if has_hub:  # A patched socket gives its thread a hub, whose descriptors would leak.
+                import_module("gevent").get_hub().destroy(destroy_loop=True)
+            ended.give(threading.get_native_id())
 
-    if under_gevent():
-        original("_thread", "start_new_thread")(then_drop_hub, ())
+    if forks_unannounced():
+        _UNFORKABLE.append(ended)
+    if has_hub:
+        original("_thread", "start_new_thread")(run, ())
     else:
-        threading.Thread(target=work, name="dia-agent", daemon=True).start()
+        threading.Thread(target=run, name="dia-agent", daemon=True).start()
+
+
+def outlast_threads() -> None:
+    """Before uWSGI's fork, wait until the threads that were told to end are really gone.
+
+    One that still waits for the interpreter's lock would leave that lock broken in the child,
+    which then hangs for good. Only Linux shows a thread's very last steps.
+    """
+    deadline = time.monotonic() + _TO_EXIT
+    while forks_unannounced() and _UNFORKABLE:
+        ended = _UNFORKABLE.pop()
+        if ended.wait(deadline - time.monotonic()):
+            task = f"/proc/self/task/{ended.result()}"
+            while os.path.exists(task) and time.monotonic() < deadline:
+                time.sleep(0.001)
 
 
 class Reply(Generic[T]):

@@ -126,6 +126,24 @@ def test_greenlets_share_agents_and_run_while_one_waits(tmp_path, database):
     assert script(tmp_path, source) == "1 True 200\nTrue []\n"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+def test_no_thread_is_left_when_uwsgi_may_fork(tmp_path, database):
+    source = f"""
+        import os, sys, types
+        sys.modules["uwsgi"] = types.SimpleNamespace(worker_id=int, mule_id=int)
+        from dia_agent import Experiment, Reader, SyncAgent
+
+        agent = SyncAgent({DEFINITION}, {database!r}, worker=False)
+        agent.status()  # The libraries' own threads start now.
+        before, left = set(os.listdir("/proc/self/task")), set()
+        for user in range(30):
+            agent.assign(user) if user % 3 else Reader({database!r})
+            left |= set(os.listdir("/proc/self/task")) - before
+        print(len(left))
+        """
+    assert script(tmp_path, source) == "0\n"
+
+
 def test_after_a_fork_without_hooks(tmp_path, database):
     source = f"""
         import ctypes, os, time
