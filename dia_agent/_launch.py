@@ -1,4 +1,4 @@
-"""Starting a process of ours, such as the worker: finding a Python, and running it without a fork."""
+"""Starting a process of ours, such as the worker: finding a Python, and running it unforked."""
 
 from __future__ import annotations
 

@@ -115,6 +115,7 @@ def test_the_adapters_use_only_the_public_api_and_the_seam():
             if isinstance(node, ast.Attribute)
             and node.attr.startswith("_")
             and not node.attr.endswith("__")
+            and node.attr != "_replace"  # Public, of a named tuple.
             and ast.unparse(node.value) not in ("self", "os")
         ]
         if module.endswith("mqtt._session"):  # It reaches into aiomqtt and paho, not into us.

@@ -124,7 +124,7 @@ async def test_each_metric_has_its_own_window_and_default(database):
     ("metrics", "message"),
     [
         ({"visit": 1}, r"'visit' is not declared: the metrics are \['visits', 'spend'\]"),
-        ({"visits": "3"}, "metric 'visits' is '3': give a number"),
+        ({"visits": "3,5"}, "metric 'visits' is '3,5'"),
         ({"visits": math.nan}, "finite"),
         ({"visits": None}, "no treatment and no outcome: give either or both, or a metric"),
         ([1], "give a mapping from name to number"),
@@ -151,7 +151,7 @@ async def test_a_metric_that_was_added_uses_only_those_who_could_have_reported_i
     assert result.n == 1500 == sum(row[3] for row in await viewed(database))
     assert result.interval[0] < 3 < result.interval[1] < 3.5 and not result.warnings
     assert (
-        "raises 'revenue' by" in str(result)
+        "raises 'revenue' from" in str(result)
         and "first 499 users could not report" in result.notes[0]
     )
     reader = Reader(database)

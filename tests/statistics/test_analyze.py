@@ -227,7 +227,7 @@ def test_an_estimate_is_immutable_and_shows_well():
     result = analyze(data | {"<b>": np.ones(1500)}, "z", "a", "y", ["x", "<b>"])
     with pytest.raises(FrozenInstanceError):
         result.effect = 0
-    assert str(result).startswith("The treatment raises the outcome by about")
+    assert str(result).startswith("The treatment raises the outcome from")
     assert "&#x27;&lt;b&gt;&#x27; is constant" in result._repr_html_()
     assert pickle.loads(pickle.dumps(result)).predict({"x": 1}, 1) == result.predict({"x": 1}, 1)
     with pytest.raises(InputError, match="'w' is not declared"):
