@@ -110,7 +110,9 @@ class SyncAgent:
 
     def _call(self, call: Call[T], bounded: bool = False) -> T:
         if self._pid != os.getpid():
-            self._after_unannounced_fork()
+            with _ADOPTING.setdefault(os.getpid(), original("_thread", "allocate_lock")()):
+                if self._pid != os.getpid():  # Or another thread was first.
+                    self._after_unannounced_fork()
         try:
             return self._answer(call, self._agent._timeout + _GRACE if bounded else math.inf)
         finally:
@@ -174,6 +176,8 @@ _OPEN: set[SyncAgent] = set()
 """Keeps open agents alive until they are closed."""
 _INHERITED: list[Session] = []
 """A parent's sessions. To collect them would close connections that the parent still uses."""
+_ADOPTING: dict[int, Any] = {}
+"""A lock for each process id, since one that a child inherits may be held for good."""
 _FORKING: dict[int, list[SyncAgent]] = {}
 """By the forking thread, which has the same id in the child."""
 

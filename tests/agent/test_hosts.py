@@ -3,12 +3,14 @@
 import os
 import sys
 import sysconfig
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import httpx
 import pytest
 
-from dia_agent import Agent, WorkerError
+from dia_agent import Agent, SyncAgent, WorkerError
 from dia_agent._launch import find_python
 
 from ..helpers import experiment, script, sql, until
@@ -142,6 +144,16 @@ def test_no_thread_is_left_when_uwsgi_may_fork(tmp_path, database):
         print(len(left))
         """
     assert script(tmp_path, source) == "0\n"
+
+
+def test_threads_that_notice_a_fork_together_share_one_start(sqlite, monkeypatch):
+    agent, starts = SyncAgent(experiment(), sqlite, worker=False), []
+    afresh = agent._start_afresh
+    monkeypatch.setattr(agent, "_start_afresh", lambda: (starts.append(time.sleep(0.1)), afresh()))
+    agent._pid -= 1
+    with ThreadPoolExecutor(4) as threads, closing(agent):
+        assert all(one.enrolled for one in threads.map(agent.assign, range(4)))
+    assert len(starts) == 1
 
 
 def test_after_a_fork_without_hooks(tmp_path, database):
