@@ -81,6 +81,7 @@ def plan(
             instruments=[instrument], treatment=treatment, outcome=outcome, categorical=[instrument]
         )
         world, notes = _from_pilot(pilot, roles, goal)
+        notes += ["The outcome's spread is the pilot's, not outcome_sd."] * (outcome_sd is not None)
     else:
         world = Assumptions.guessed(uptake, 1.0 if outcome_sd is None else outcome_sd)
         note = "Without the outcome's standard deviation, sizes are in standard deviations."
@@ -166,7 +167,19 @@ def _days(duration: object, what: str) -> float:
         raise InputError(f"{what}: {error}") from None
     if length < 0:
         raise InputError(f"{what} is {shown(duration)}: give a duration such as '7d'")
+    if (
+        0 < length < _SENSIBLE_DAYS
+        and not isinstance(duration, timedelta)
+        and _has_no_unit(duration)
+    ):
+        raise InputError(
+            f"{what} is {shown(duration)}, which would be seconds: give a unit, as in '{length:g}d'"
+        )
     return length / _DAY
+
+
+def _has_no_unit(duration: object) -> bool:
+    return not str(duration).strip()[-1].isalpha()
 
 
 @dataclass(frozen=True)

@@ -76,8 +76,8 @@ class Plan(Result):
 
     def _title(self) -> str:
         if self.effect is None:
-            return f"For a 95% interval of ±{self.precision:g} in {self.power:.0%} of runs:"
-        return f"To find an effect of {self.effect:g} in {self.power:.0%} of runs:"
+            return f"For a 95% interval of ±{self.precision:g} in {100 * self.power:g}% of runs:"
+        return f"To find an effect of {self.effect:g} in {100 * self.power:g}% of runs:"
 
     def _cells(self) -> list[list[str]]:
         columns = ["users"]
@@ -91,8 +91,9 @@ class Plan(Result):
     def _advice(self) -> str:
         if not self.is_sensible:
             advice = (
-                "The nudges are too weak for any sensible budget. Look for stronger ones: twice "
-                "the lift takes a quarter of the users."
+                "For this goal, the nudges are too weak for any sensible budget. Look for more "
+                "traffic, a calmer outcome or stronger nudges: twice the lift takes a quarter of "
+                "the users."
             )
             if self.within_reach is None:
                 return advice

@@ -61,9 +61,9 @@ class Sums(NamedTuple):
         return chance
 
     def half_width(self) -> Array:
-        """Anderson and Rubin's."""
+        """Anderson and Rubin's. It is vast while that is unbounded, or no user has any weight."""
         curvature = (self.seen_slope**2 - _Z**2 * self.slope_variance).clip(1e-300)
-        width: Array = _Z * np.sqrt(self.variance) / np.sqrt(curvature)
+        width: Array = _Z * np.sqrt(np.where(self.variance > 0, self.variance, 1)) / curvature**0.5
         return width
 
 

@@ -24,6 +24,14 @@ def test_one_nudge_needs_what_the_textbook_says(power, z):
     assert f"budget = {result.budget}, which takes about {result.days} days" in str(result)
 
 
+@pytest.mark.parametrize("precision", [0.5, 0.1, 0.01])
+def test_a_precision_needs_what_the_textbook_says(precision):
+    result = plan(precision=precision, power=0.5, **TWO | {"runs": 4})
+    wanted = 4 * (1.96 * 2 / (precision * 0.1)) ** 2
+    found = [need.users for need in result.needs] + [result.adaptive_users, result.uniform_users]
+    assert found == pytest.approx([wanted] * 5, rel=0.15)
+
+
 @pytest.mark.slow
 def test_runs_on_counts_have_the_information_of_whole_experiments():
     world = worlds.field(list(FIVE.values()), 6_000)
@@ -76,6 +84,8 @@ def test_nudges_that_are_too_weak_are_called_so(lift):
         ({"costs": {"sms": 1}}, "costs names 'sms'"),
         ({"outcome_delay": "2d"}, "--daily-users"),
         ({"outcome_delay": "soon", "daily_users": 5}, "not a duration"),
+        ({"outcome_delay": "14", "daily_users": 5}, "would be seconds: give a unit, as in '14d'"),
+        ({"treatment_delay": 2, "daily_users": 5}, "as in '2d'"),
         ({"runs": 0}, "runs is 0"),
     ],
 )
