@@ -112,9 +112,12 @@ class Verdict:
     users: int | None = None
     """To go on for: about how many more to enrol, and the days until their outcomes are in."""
     days: int | None = None
+    _is_cut_short: bool = field(default=False, compare=False, repr=False)
 
     @property
     def title(self) -> str:
+        if self._is_cut_short:
+            return "Ended without an answer"
         if self.kind != "go_on":
             return _TITLES[self.kind]
         spans = [counted(roughly(self.users), "more user")] if self.users else []
@@ -137,7 +140,7 @@ class Timeline:
     last_closes_at: datetime | None = None
     """The outcome windows of the first user and of the latest."""
     daily_users: float | None = field(default=None, compare=False)
-    """The pace of the later half of the users."""
+    """The pace of the later half of the users, once they span an hour."""
     _now: float = field(default=0.0, compare=False, repr=False)
 
 

@@ -20,6 +20,7 @@ from ._worker.questions import Evidence
 
 # Without a window, the planned look waits for this share of the outcomes, or for the hold period.
 _REPORTED = 0.95
+_TOO_RARE = "too few outcomes differ from the usual one to be sure"
 _DISTRUST = {
     "assignment_p": "The users of each nudge do not match its logged chances: was the log edited?",
     "balance_p": "A covariate differs between the nudges: was it measured after the nudge?",
@@ -65,7 +66,7 @@ class _Case:
             return Verdict("do_not_trust", doubt)
         estimate = self.evidence.estimate if self.evidence else None
         if estimate and (reason := self._why_conclusive(estimate)):
-            return Verdict("conclusive", reason)
+            return Verdict("conclusive", reason + self._next_step(estimate))
         if self._is_over:
             return self._without_an_answer(estimate)
         if estimate is None or not math.isfinite(estimate.precision):
@@ -89,7 +90,7 @@ class _Case:
         if target and self.status.precision_reached:
             return (
                 f"The target precision of ±{number(target)} is reached: the effect's interval is "
-                f"{_range(estimate, estimate.interval)}. You can stop."
+                f"{_range(estimate, estimate.interval)}."
             )
         if target and not self._is_over:
             return ""
@@ -97,7 +98,7 @@ class _Case:
             return (
                 f"The effect is clear however often you have looked: the sequential interval is "
                 f"{_range(estimate, estimate.sequential_interval)}."
-            ) + " You can stop." * (self.status.state != "stopped")
+            )
         assert self.evidence is not None
         planned = self.evidence.planned_interval
         agrees = _is_clear(estimate.interval) and planned[0] * estimate.effect > 0
@@ -105,28 +106,39 @@ class _Case:
             return (
                 "The budget is spent, and at that planned look the effect is clear: the interval "
                 f"is {_range(estimate, planned)}."
-            ) + " You can stop." * (self.status.state != "stopped")
+            )
         return ""
+
+    def _next_step(self, estimate: Estimate) -> str:
+        """After a conclusive result."""
+        target = self.status.target_precision
+        if target and not self.status.precision_reached:
+            return f" The precision is ±{number(estimate.precision, 2)}, short of the target."
+        return " You can stop." * (self.status.state != "stopped")
 
     def _without_an_answer(self, estimate: Estimate | None) -> Verdict:
         ending = f"The {self.status.budget:,} planned users are in"
         if self.status.enrolled < self.status.budget:
             ending = "The money for nudges is gone" if self._is_broke else "It was stopped early"
+        reason = f"{ending}, and {self._why_no_answer(estimate)}"
+        return Verdict("budget_spent", reason, _is_cut_short=not self._ran_its_course)
+
+    def _why_no_answer(self, estimate: Estimate | None) -> str:
         if estimate is None or not math.isfinite(estimate.precision):
             why = _obstacle(estimate) or "Too few outcomes have come: check that they are sent."
-            return Verdict("budget_spent", f"{ending}, and there is no estimate. {why}")
+            return f"there is no estimate. {why}"
         interval = estimate.sequential_interval
         if self._ran_its_course and not _is_clear(estimate.interval):
             interval = estimate.interval
-        reason = (
-            f"{ending}, and the effect may be zero: its interval is {_range(estimate, interval)}."
-        )
+        reason = f"the effect may be zero: its interval is {_range(estimate, interval)}."
+        if _is_clear(interval):
+            reason = f"{_TOO_RARE} of the effect, which seems to be {_range(estimate, interval)}."
         if self.status.state == "stopped":
-            return Verdict("budget_spent", reason)
-        return Verdict(
-            "budget_spent",
-            f"{reason} Stop if no effect in that range matters to you. Otherwise go on, until the "
-            "sequential interval decides.",
+            return reason
+        onward = "raise the cost_budget and go on" if self._is_broke else "go on"
+        return (
+            f"{reason} Stop if no effect in that range matters to you. Otherwise {onward}, until "
+            "the sequential interval decides."
         )
 
     def _why_early(self, estimate: Estimate | None) -> str:
@@ -147,7 +159,9 @@ class _Case:
         needed = status.users_needed if status.target_precision else _until_clear(estimate)
         users = left if needed is None else min(max(needed - pending, 0), left)
         reason = "The effect may still be zero"
-        if _is_clear(estimate.sequential_interval):
+        if _is_clear(estimate.sequential_interval) and estimate._lacking:
+            reason = f"There are signs of an effect, but {_TOO_RARE}"
+        elif _is_clear(estimate.sequential_interval):
             reason = "The effect is there, but its size is not yet known well enough"
         elif _is_clear(estimate.interval):
             reason = "There are signs of an effect, but this early they could be chance"
@@ -162,17 +176,25 @@ class _Case:
             reason += ". That many users reach the target precision."
         else:
             reason += ". That many users settle it, if the effect is as large as it now seems."
-        if status.state == "paused":
-            reason += " It is paused: resume it first."
+        reason += self._hold_up
         return Verdict("go_on", reason, users=users, days=self._days_for(users))
 
     def _days_for(self, users: int) -> int | None:
         """Until so many more have come, and their outcomes are in."""
         pace = self.status.timeline.daily_users
-        if users and (not pace or self.status.state != "running"):
+        if users and (not pace or self._hold_up):
             return None
         window = (self.experiment.outcome_window or 0) / DAY
         return max(math.ceil((users and users / (pace or 1)) + window), 1)
+
+    @property
+    def _hold_up(self) -> str:
+        """Why new users would tell nothing, if so."""
+        if self.status.state == "paused":
+            return " It is paused: resume it first."
+        if len(self.experiment.instruments) - len(self.status.paused_instruments) < 2:
+            return " All users now get the same, which tells nothing: resume or add a nudge first."
+        return ""
 
     @property
     def _pending(self) -> int:

@@ -38,7 +38,7 @@ def headline(
         return f"We cannot say yet what {treatment} does to {outcome}.", ""
     cause = f"each unit of {treatment}" if is_dose else treatment
     scale, unit = (100, " points") if is_rate else (1, "")
-    level: Callable[[float], str] = percent if is_rate else lambda value: number(value, 3)
+    level = _level_writer(found, is_rate)
     is_clear = low > 0 or high < 0
     sign = -1 if high < 0 else 1
     size = _amount(sign * scale * found.effect, is_rate) + unit
@@ -68,6 +68,15 @@ def headline(
 
 def percent(share: float) -> str:
     return f"{_amount(100 * share, is_rate=True)}%"
+
+
+def _level_writer(found: Figures, is_rate: bool) -> Callable[[float], str]:
+    """With more digits where the baseline is large beside the effect, which rounding would hide."""
+    digits = 2 if is_rate else 3
+    reach = max(map(abs, found.interval))
+    if reach and abs(found.baseline) > 10 * reach:
+        digits += min(int(math.log10(abs(found.baseline) / reach)), 9)
+    return lambda value: f"{number(100 * value, digits)}%" if is_rate else number(value, digits)
 
 
 def _can_be_a_journey(found: Figures, level: Callable[[float], str], is_rate: bool) -> bool:

@@ -16,6 +16,8 @@ from .tables import ASSIGNMENTS
 DAY = 86_400.0
 # Fewer arrivals than these give a pace that is uncertain by a third.
 _LEAST_FOR_A_PACE = 10
+# Users who came within less time are a burst, such as an import, and tell nothing of a day.
+_LEAST_SPAN = DAY / 24
 _USERS = select(ASSIGNMENTS.c.seq, ASSIGNMENTS.c.assigned_at).where(of_experiment(ASSIGNMENTS))
 _FROM = Statement(
     _USERS.where(ASSIGNMENTS.c.seq >= bindparam("arrival")).order_by(ASSIGNMENTS.c.seq).limit(1)
@@ -47,7 +49,7 @@ async def read_timeline(experiment: Experiment, tx: Transaction, state: State) -
 def _pace(middle: Row, last: Row, now: float) -> float | None:
     """That of the later half of the users. A silence counts once it has outlasted a night."""
     users, seconds = last.seq - middle.seq, max(last.assigned_at, now - DAY) - middle.assigned_at
-    return users * DAY / seconds if users >= _LEAST_FOR_A_PACE and seconds > 0 else None
+    return users * DAY / seconds if users >= _LEAST_FOR_A_PACE and seconds >= _LEAST_SPAN else None
 
 
 def _moment(seconds: float) -> datetime:

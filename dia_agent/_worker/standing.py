@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -13,6 +14,8 @@ from .questions import Evidence, Standing
 
 # Of the users and of the events. A verdict hardly moves with fewer new ones than these.
 _GROWTH = 0.01
+# With fewer, it is kept for this many times as long as it took, so the worker is mostly idle.
+_PATIENCE = 10
 
 
 class UnknownError(Exception):
@@ -26,6 +29,8 @@ class Standings:
         self._compute, self._timeout = compute, timeout
         self._task: asyncio.Task[Evidence] | None = None
         self._counts: tuple[int, ...] = ()
+        self._stage: tuple[object, ...] = ()
+        self._stale_at = 0.0
 
     async def evidence(
         self, status: Status, experiment: Experiment, *, is_large: bool
@@ -36,8 +41,10 @@ class Standings:
         if not is_large or Standing.is_asked_for(experiment):
             return await self._compute()
         counts = status.enrolled, status.complete, status.events["stored"], status.budget
-        if self._task is None or (self._task.done() and not self._is_current(counts)):
-            self._task, self._counts = asyncio.create_task(self._compute()), counts
+        stage = status.state, status.enrolled >= status.budget, status.complete >= status.budget
+        if self._task is None or (self._task.done() and not self._is_current(counts, stage)):
+            self._task = asyncio.create_task(self._timed())
+            self._counts, self._stage = counts, stage
             self._task.add_done_callback(lambda done: done.cancelled() or done.exception())
         task = self._task
         await asyncio.wait([task], timeout=self._timeout)
@@ -45,9 +52,16 @@ class Standings:
             raise UnknownError
         return task.result()
 
-    def _is_current(self, counts: tuple[int, ...]) -> bool:
+    async def _timed(self) -> Evidence:
+        start = time.monotonic()
+        evidence = await self._compute()
+        self._stale_at = start + _PATIENCE * (time.monotonic() - start)
+        return evidence
+
+    def _is_current(self, counts: tuple[int, ...], stage: tuple[object, ...]) -> bool:
         assert self._task is not None
-        is_near = (
-            abs(new - old) <= _GROWTH * old for new, old in zip(counts, self._counts, strict=True)
-        )
-        return not (self._task.cancelled() or self._task.exception()) and all(is_near)
+        if self._task.cancelled() or self._task.exception() or stage != self._stage:
+            return False
+        growth = _GROWTH * (time.monotonic() < self._stale_at)
+        pairs = zip(counts, self._counts, strict=True)
+        return all(abs(new - old) <= growth * old for new, old in pairs)

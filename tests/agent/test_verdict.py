@@ -7,6 +7,7 @@ import pytest
 
 from dia_agent import Agent, Reader, _agent, simulate, worlds
 from dia_agent._verdict import with_verdict
+from dia_agent._worker import standing
 from dia_agent._worker.questions import Evidence
 
 from ..helpers import experiment, feed
@@ -44,7 +45,17 @@ async def judge(sqlite, found):
         await agent.assign("u")
         blank = await agent.status()
 
-    def verdict(errors, *, planned=None, checks=None, users=3000, state="running", **fields):
+    def verdict(
+        errors,
+        *,
+        planned=None,
+        checks=None,
+        users=3000,
+        state="running",
+        lacking=0,
+        paused=(),
+        **fields,
+    ):
         """The effect lies so many standard errors from zero, and the sequential interval has 3."""
 
         def interval(errors, reach):
@@ -55,6 +66,7 @@ async def judge(sqlite, found):
             effect=errors * found.std_error,
             interval=interval(errors, 1.96),
             sequential_interval=interval(errors, 3),
+            _lacking=lacking,
             diagnostics=replace(found.diagnostics, **checks or {}),
         )
         definition = experiment(**fields)
@@ -63,6 +75,7 @@ async def judge(sqlite, found):
             enrolled=users,
             complete=users,
             state=state,
+            paused_instruments=paused,
             timeline=replace(blank.timeline, daily_users=100),
             budget=definition.budget,
             target_precision=definition.target_precision,
@@ -102,7 +115,38 @@ def test_a_target_precision_is_the_goal(judge, found):
 def test_the_end_of_the_money_is_a_planned_end(judge):
     money = {"costs": {"banner": 1, "email": 1}, "cost_budget": 100}
     assert "money for nudges is gone" in judge(1, **money).reason
+    assert "raise the cost_budget" in judge(1, **money).reason
     assert judge(2.5, **money).kind == "conclusive"
+
+
+def test_the_reason_is_the_real_one(judge, found):
+    rare = judge(4, lacking=500, state="stopped")
+    assert rare.title == "Ended without an answer" and "too few outcomes differ" in rare.reason
+    assert "too few outcomes differ" in judge(4, lacking=500).reason
+    idle = judge(1, paused=("banner", "email"))
+    assert "resume or add a nudge" in idle.reason and idle.days is None
+    missed = judge(9, users=5000, target_precision=found.precision / 2)
+    assert missed.kind == "conclusive" and "short of the target" in missed.reason
+
+
+async def test_a_burst_of_users_is_no_pace(sqlite):
+    async with Agent(experiment(), sqlite, worker=False) as agent:
+        for start in range(0, 100, 10):
+            await agent.assign_many(range(start, start + 10))
+        assert (await agent.status()).timeline.daily_users is None
+
+
+@pytest.mark.slow
+async def test_a_kept_result_gives_way_to_the_budget_and_to_time(sqlite, monkeypatch):
+    monkeypatch.setattr(_agent, "_MOST_ROWS_HERE", 100)
+    world = worlds.iv(3)
+    async with Agent(world.experiment(budget=1000), sqlite, worker=False, timeout=60) as agent:
+        await feed(agent, world, 0, 995)
+        await agent.status()
+        monkeypatch.setattr(standing, "_PATIENCE", 0)  # From the next result on.
+        for start in (995, 1000):
+            await feed(agent, world, start, start + 5)
+            assert (await agent.status()).verdict == Reader(sqlite).status().verdict
 
 
 @pytest.mark.parametrize(

@@ -95,6 +95,19 @@ def test_the_headline_has_the_labels_and_each_figure(lift, start):
     assert "({:.0%} to {:.0%})".format(*found.baseline_interval) in found.headline
 
 
+@pytest.mark.parametrize(
+    ("world", "baseline", "effect", "journey"),
+    [
+        (Level(), 100.0, 0.57, "from 100 to 100.57 "),
+        (Retention(), 0.384, 0.006, "from 38.4% to 39% "),
+    ],
+)
+def test_rounding_does_not_change_a_small_effect(world, baseline, effect, journey):
+    found = estimate(world, "fixed", budget=5000)
+    found = replace(found, baseline=baseline, effect=effect, interval=(effect / 2, 1.5 * effect))
+    assert journey in found.headline
+
+
 def test_no_clear_effect_is_no_journey():
     found = estimate(Retention((0.1, 0.4, 0.4, 0.4), lift=0.2), "uniform", labels=LABELS)
     found = replace(found, interval=(-0.01, 0.41))
