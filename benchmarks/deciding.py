@@ -114,11 +114,13 @@ BASELINES: dict[str, tuple[Retention, dict[str, Any], Any]] = {
     "modifiers": (Varying(base=2, lift=1), {"effect_modifiers": ["x"]}, "adaptive"),
     "modifiers-fixed": (Varying(base=2, lift=1), {"effect_modifiers": ["x"]}, "fixed"),
 }
-# The world, and the power asked for.
+# The world, the power asked for, and the precision if that is the goal instead of the effect.
 PLANS = {
-    "five-nudges": (Retention(FIVE, lift=0.15), 0.8),
-    "effort": (Retention(EFFORT, lift=0.15), 0.9),
-    "flu": (Retention(FLU, base=0.25, lift=0.45), 0.8),
+    "five-nudges": (Retention(FIVE, lift=0.15), 0.8, None),
+    "effort": (Retention(EFFORT, lift=0.15), 0.9, None),
+    "flu": (Retention(FLU, base=0.25, lift=0.45), 0.8, None),
+    "five-nudges-precision": (Retention(FIVE, lift=0.15), 0.8, 0.04),
+    "effort-precision": (Retention(EFFORT, lift=0.15), 0.8, 0.1),
 }
 
 
@@ -145,17 +147,19 @@ def without_an_effect(seed: int) -> dict[str, Any]:
 
 
 def planned(case: str) -> Any:
-    world, power = PLANS[case]
+    world, power, precision = PLANS[case]
     (pilot,) = simulate(world, world.experiment(budget=20_000), allocation="fixed")
     uptake = dict(zip(world.instruments, world.uptake, strict=True))
     deviation = float(pilot.data["outcome"].std())
-    return plan(effect=world.lift, power=power, uptake=uptake, outcome_sd=deviation, control="none")
+    goal = {"precision": precision} if precision else {"effect": world.lift}
+    return plan(**goal, power=power, uptake=uptake, outcome_sd=deviation, control="none")
 
 
 def found(case: str, allocation: Any, budget: int, seed: int) -> dict[str, Any]:
-    world = PLANS[case][0]
+    world, _, precision = PLANS[case]
     (run,) = simulate(world, world.experiment(budget=budget), allocation=allocation, seed=seed)
-    return {"found": run.estimate.interval[0] > 0}
+    low, high = run.estimate.interval
+    return {"found": high - low <= 2 * precision if precision else low > 0}
 
 
 def main(arguments: Namespace, run: Runner) -> None:
