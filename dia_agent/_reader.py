@@ -19,7 +19,7 @@ from ._log.snapshot import Snapshot, snapshot
 from ._log.status import read_status
 from ._records import Status
 from ._report import EXTRA_COLUMNS, Report
-from ._threads import outlast_threads, run_aside, under_gevent
+from ._threads import forks_unannounced, outlast_threads, run_aside, under_gevent
 from ._values import check_level
 from ._verdict import with_verdict
 from ._worker.questions import EffectOn, Standing
@@ -153,7 +153,8 @@ class Reader:
                 return run_aside(opened).result()
             return asyncio.run(opened())
         finally:
-            outlast_threads()
+            if forks_unannounced():
+                outlast_threads()
 
 
 def _all_metrics(experiment: Experiment) -> Iterable[str]:

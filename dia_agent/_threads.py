@@ -8,6 +8,7 @@ threads are always real, and a greenlet that waits for one lets the others run.
 from __future__ import annotations
 
 import asyncio
+import atexit
 import os
 import sys
 import threading
@@ -22,8 +23,8 @@ T = TypeVar("T")
 _LONGEST_WAIT = 3600.0
 # Seconds. A thread that has done its work is gone in a millisecond, unless the machine is busy.
 _TO_EXIT = 2.0
-_UNFORKABLE: list[Reply[int]] = []
-"""The system's ids of the threads that must be gone before uWSGI forks. Each gives its own."""
+_WATCHED: set[_Watch] = set()
+"""Threads that must be gone before uWSGI forks or, under gevent, before Python exits."""
 
 
 def under_gevent() -> bool:
@@ -50,8 +51,7 @@ def forks_unannounced() -> bool:
 
 def start_thread(work: Callable[[], object]) -> None:
     """The thread does not keep the process alive."""
-    ended: Reply[int] = Reply()
-    has_hub = under_gevent()
+    watch, has_hub = _Watch(), under_gevent()
 
     def run() -> None:
         try:
@@ -59,29 +59,40 @@ def start_thread(work: Callable[[], object]) -> None:
         finally:
             if has_hub:  # A patched socket gives its thread a hub, whose descriptors would leak.
                 import_module("gevent").get_hub().destroy(destroy_loop=True)
-            ended.give(threading.get_native_id())
+            watch.ended_as = threading.get_native_id()
 
-    if forks_unannounced():
-        _UNFORKABLE.append(ended)
+    if has_hub or forks_unannounced():
+        _WATCHED.difference_update([one for one in _WATCHED.copy() if one.is_gone()])
+        _WATCHED.add(watch)
     if has_hub:
         original("_thread", "start_new_thread")(run, ())
     else:
         threading.Thread(target=run, name="dia-agent", daemon=True).start()
 
 
-def outlast_threads() -> None:
-    """Before uWSGI's fork, wait until the threads that were told to end are really gone.
+class _Watch:
+    def __init__(self) -> None:
+        self._pid = os.getpid()
+        self.ended_as: int | None = None
+        """The thread's id in the system, once its work is done."""
 
-    One that still waits for the interpreter's lock would leave that lock broken in the child,
-    which then hangs for good. Only Linux shows a thread's very last steps.
+    def is_gone(self) -> bool:
+        """Only Linux shows a thread's very last steps."""
+        if self.ended_as is None:
+            return self._pid != os.getpid()
+        return not os.path.exists(f"/proc/self/task/{self.ended_as}")
+
+
+@atexit.register
+def outlast_threads() -> None:
+    """Wait until the threads that were told to end are really gone.
+
+    At uWSGI's fork, one that still waits for the interpreter's lock would leave that broken in the
+    child, which then hangs for good. At exit, one that still clears its greenlets crashes Python.
     """
     deadline = time.monotonic() + _TO_EXIT
-    while forks_unannounced() and _UNFORKABLE:
-        ended = _UNFORKABLE.pop()
-        if ended.wait(deadline - time.monotonic()):
-            task = f"/proc/self/task/{ended.result()}"
-            while os.path.exists(task) and time.monotonic() < deadline:
-                time.sleep(0.001)
+    while time.monotonic() < deadline and not all(one.is_gone() for one in _WATCHED.copy()):
+        original("time", "sleep")(0.001)
 
 
 class Reply(Generic[T]):

@@ -146,6 +146,23 @@ def test_no_thread_is_left_when_uwsgi_may_fork(tmp_path, database):
     assert script(tmp_path, source) == "0\n"
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+def test_under_gevent_no_thread_is_left_at_exit(tmp_path, sqlite):
+    source = f"""
+        from gevent import monkey
+        monkey.patch_all()
+        import atexit, os
+        atexit.register(lambda: print(set(os.listdir("/proc/self/task")) - before))
+        from dia_agent import Experiment, SyncAgent, _threads
+
+        before = set(os.listdir("/proc/self/task"))
+        _threads.start_thread(lambda: _threads.original("time", "sleep")(0.5))  # A straggler.
+        SyncAgent({DEFINITION}, {sqlite!r}, worker=False).assign(1)
+        """
+    assert script(tmp_path, source) == "set()\n"
+
+
 def test_threads_that_notice_a_fork_together_share_one_start(sqlite, monkeypatch):
     agent, starts = SyncAgent(experiment(), sqlite, worker=False), []
     afresh = agent._start_afresh
