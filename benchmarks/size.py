@@ -16,6 +16,7 @@ import numpy as np
 from dia_agent import Agent, Experiment
 from dia_agent._log import policies
 from dia_agent._worker import jobs
+from dia_agent._worker.questions import EffectOn
 from tests.helpers import feed
 
 from .common import header, row
@@ -49,7 +50,7 @@ def measure(name: str, experiment: Experiment, url: str) -> None:
     cells = []
     for job in (
         partial(jobs.reoptimize, url, experiment),
-        partial(jobs.estimate, url, experiment, 0.95),
+        partial(jobs.answer, url, experiment, EffectOn()),
     ):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             cells += fresh.submit(_timed, job).result()
