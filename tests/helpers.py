@@ -26,10 +26,14 @@ def experiment(**fields):
 
 async def sql(url, statement):
     """Rows as dicts, through a plain driver connection."""
-    if url.startswith("sqlite"):
+
+    def on_sqlite():
         with closing(sqlite3.connect(url.removeprefix("sqlite:///"), timeout=30)) as db, db:
             db.row_factory = sqlite3.Row
             return [dict(row) for row in db.execute(statement)]
+
+    if url.startswith("sqlite"):  # In a thread, or an agent in this loop could not free its lock.
+        return await asyncio.to_thread(on_sqlite)
     connection = await asyncpg.connect(url)
     try:
         return [dict(row) for row in await connection.fetch(statement)]

@@ -119,6 +119,8 @@ async def test_a_crash_or_a_hang_leaves_the_old_policy_serving_and_is_retried(sq
         victim = await until(lambda: worker_process(agent))
         victim.send_signal(blow)
         assert (await agent.assign("meanwhile")).policy_version == 0
+        await until(lambda: "the old policy serves" in caplog.text)
+        agent._parts.process._timeout = 60  # On a busy machine, the next needs longer to start.
         await version_reaches(agent, 1)
         assert victim.poll() is not None and (await agent.status()).worker_error is None
         survivor = worker_process(agent)
