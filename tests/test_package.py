@@ -24,7 +24,7 @@ def test_the_version_is_the_installed_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_copy_runs_the_demo_from_elsewhere(tmp_path, route):
+def test_an_installed_copy_runs_from_elsewhere(tmp_path, route):
     source = tmp_path / "source"
     for folder in ("dia_agent", "adapters", "migrations"):
         shutil.copytree(
@@ -55,6 +55,16 @@ def test_an_installed_copy_runs_the_demo_from_elsewhere(tmp_path, route):
         python, "-c", "import dia_agent.adapters as a; print(a.__file__)", cwd=tmp_path
     ).stdout
     assert where.startswith(str(packages))
-    output = run(tmp_path / "env/bin/dia", "demo", cwd=tmp_path).stdout
-    assert "embedded MQTT broker" in output and "the truth is 2" in output
+    if route == "wheel":
+        output = run(tmp_path / "env/bin/dia", "demo", cwd=tmp_path).stdout
+        assert "embedded MQTT broker" in output and "the truth is 2" in output
+    # Both routes install every file, so one demo speaks for both.
+    for folder, place in (
+        ("dia_agent", ""),
+        ("adapters", "adapters"),
+        ("migrations", "migrations"),
+    ):
+        for file in (ROOT / folder).rglob("*.*"):
+            installed = packages / "dia_agent" / place / file.relative_to(ROOT / folder)
+            assert "__pycache__" in file.parts or installed.exists(), file
     assert "Wrote experiment.toml" in run(tmp_path / "env/bin/dia", "init", cwd=tmp_path).stdout

@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from dia_agent import Agent, BrokerError, InputError, Reader, worlds
+from dia_agent._link import Link
 
 from ..mqtt import MqttBridge
 from ..mqtt._broker import Broker
@@ -113,7 +114,7 @@ async def _enrol(agent: Agent, world: worlds.World, send: Send, rng: np.random.G
 
 async def _until_complete(agent: Agent, wanted: int) -> None:
     for _ in range(600):
-        if (await agent.status()).complete >= wanted:
+        if (await Link(agent).overview()).complete >= wanted:
             return
         await asyncio.sleep(0.05)
     raise BrokerError("the outcomes did not arrive in 30 s: check the broker's access rules")

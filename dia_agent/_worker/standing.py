@@ -31,6 +31,7 @@ class Standings:
         self._counts: tuple[int, ...] = ()
         self._stage: tuple[object, ...] = ()
         self._stale_at = 0.0
+        self._latest: tuple[Status, Evidence] | None = None
 
     async def evidence(
         self, status: Status, experiment: Experiment, *, is_large: bool
@@ -38,8 +39,10 @@ class Standings:
         """For a large log it may be a little stale, unless guardrails or a target depend on it."""
         if not Standing.is_worthwhile(status, experiment):
             return None
-        if not is_large or Standing.is_asked_for(experiment):
+        if Standing.is_asked_for(experiment):
             return await self._compute()
+        if not is_large:
+            return await self._unless_unchanged(status)
         counts = status.enrolled, status.complete, status.events["stored"], status.budget
         stage = status.state, status.enrolled >= status.budget, status.complete >= status.budget
         if self._task is None or (self._task.done() and not self._is_current(counts, stage)):
@@ -51,6 +54,12 @@ class Standings:
         if not task.done() or isinstance(task.exception(), WorkerError):
             raise UnknownError
         return task.result()
+
+    async def _unless_unchanged(self, status: Status) -> Evidence:
+        """Every user, event, erasure and amendment changes the status."""
+        if self._latest is None or self._latest[0] != status:
+            self._latest = status, await self._compute()
+        return self._latest[1]
 
     async def _timed(self) -> Evidence:
         start = time.monotonic()

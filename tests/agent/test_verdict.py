@@ -8,7 +8,7 @@ import pytest
 from dia_agent import Agent, Reader, _agent, simulate, worlds
 from dia_agent._verdict import with_verdict
 from dia_agent._worker import standing
-from dia_agent._worker.questions import Evidence
+from dia_agent._worker.questions import Evidence, Standing
 
 from ..helpers import experiment, feed
 from ..stages import DAILY_USERS, age, lessons
@@ -127,6 +127,17 @@ def test_the_reason_is_the_real_one(judge, found):
     assert "resume or add a nudge" in idle.reason and idle.days is None
     missed = judge(9, users=5000, target_precision=found.precision / 2)
     assert missed.kind == "conclusive" and "short of the target" in missed.reason
+
+
+async def test_a_small_log_is_analyzed_only_when_it_has_changed(sqlite, monkeypatch):
+    world, calls, answer = worlds.iv(3), [], Standing.answer
+    monkeypatch.setattr(Standing, "answer", lambda *given: calls.append(1) or answer(*given))
+    async with Agent(world.experiment(seed=0), sqlite, worker=False) as agent:
+        await feed(agent, world, 0, 500)
+        before = await agent.status()
+        assert await agent.status() == before and len(calls) == 1
+        await agent.record(7, outcome=1000)
+        assert (await agent.status()).verdict != before.verdict
 
 
 async def test_a_burst_of_users_is_no_pace(sqlite):
