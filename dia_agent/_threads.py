@@ -65,6 +65,8 @@ def start_thread(work: Callable[[], object]) -> None:
         _WATCHED.difference_update([one for one in _WATCHED.copy() if one.is_gone()])
         _WATCHED.add(watch)
     if has_hub:
+        # The first hub imports its loop. Two threads that do so at once wait for each other.
+        import_module("gevent").get_hub()
         original("_thread", "start_new_thread")(run, ())
     else:
         threading.Thread(target=run, name="dia-agent", daemon=True).start()
