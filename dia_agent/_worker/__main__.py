@@ -48,4 +48,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except (BrokenPipeError, pickle.UnpicklingError):  # The parent ended in the middle of a call.
+        os._exit(1)

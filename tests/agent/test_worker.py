@@ -2,6 +2,7 @@ import asyncio
 import json
 import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -269,3 +270,12 @@ asyncio.run(main())
     os.kill(parent.pid, signal.SIGKILL)
     await until(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE, 20)
     await parent.wait()
+
+
+def test_a_worker_whose_parent_has_gone_ends_quietly():
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "wb") as nobody:
+        command = [sys.executable, "-m", "dia_agent._worker"]
+        ended = subprocess.run(command, input=b"", stdout=nobody, stderr=subprocess.PIPE)
+    assert (ended.returncode, ended.stderr) == (1, b"")
