@@ -21,10 +21,9 @@ from ._plan_result import FIXED, OURS, UNIFORM, Need, Plan
 from ._plan_runs import Path, Run, sums_of
 from ._plan_worlds import Assumptions
 from ._study import read_study
-from ._values import check_positive, clean_number
+from ._values import DAY, check_positive, clean_number
 
 Duration = float | str | timedelta
-_DAY = 86_400
 # Budgets are searched for among these, which lie half a percent apart.
 _LEAST_USERS, _MOST_USERS = 50, 10**11
 _SIZES = np.unique(np.geomspace(_LEAST_USERS, _MOST_USERS, 4_300).round())
@@ -167,19 +166,15 @@ def _days(duration: object, what: str) -> float:
         raise InputError(f"{what}: {error}") from None
     if length < 0:
         raise InputError(f"{what} is {shown(duration)}: give a duration such as '7d'")
-    if (
-        0 < length < _SENSIBLE_DAYS
-        and not isinstance(duration, timedelta)
-        and _has_no_unit(duration)
-    ):
+    if 0 < length < _SENSIBLE_DAYS and not _has_unit(duration):  # Surely meant as days.
         raise InputError(
             f"{what} is {shown(duration)}, which would be seconds: give a unit, as in '{length:g}d'"
         )
-    return length / _DAY
+    return length / DAY
 
 
-def _has_no_unit(duration: object) -> bool:
-    return not str(duration).strip()[-1].isalpha()
+def _has_unit(duration: object) -> bool:
+    return isinstance(duration, timedelta) or str(duration).strip()[-1].isalpha()
 
 
 @dataclass(frozen=True)

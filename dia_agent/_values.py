@@ -15,6 +15,7 @@ import numpy as np
 from . import _limits
 from ._errors import InputError, shown
 
+DAY = 86_400.0
 Kinds = Mapping[str, str | Sequence[str]]
 Values = dict[str, float | str]
 

@@ -14,8 +14,8 @@ from ._display import number, span, when
 from ._experiment import Experiment
 from ._inference.advice import ALARM
 from ._inference.estimate import Estimate
-from ._log.timeline import DAY
 from ._records import Status, Verdict
+from ._values import DAY
 from ._worker.questions import Evidence
 
 # Without a window, the planned look waits for this share of the outcomes, or for the hold period.

@@ -8,12 +8,12 @@ from sqlalchemy import bindparam, select
 
 from .._experiment import Experiment
 from .._records import Timeline
+from .._values import DAY
 from .drivers import Row, Transaction
 from .state import State
 from .statements import Statement, of_experiment
 from .tables import ASSIGNMENTS
 
-DAY = 86_400.0
 # Fewer arrivals than these give a pace that is uncertain by a third.
 _LEAST_FOR_A_PACE = 10
 # Users who came within less time are a burst, such as an import, and tell nothing of a day.

@@ -15,13 +15,13 @@ from .._display import number
 from .._inference.estimate import Effect, Estimate
 from .._log.snapshot import Snapshot
 from .._models.samples import Array, chunks, spaced
+from .._values import DAY
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#444444")
 _OTHERS = "#cfd4da"
 # Of the colour wheel: each further hue then falls in the widest gap among those before it.
 _GOLDEN_TURN = 0.381966
-_DAY = 86_400
 
 
 def colour_of(instrument: int) -> str:
@@ -89,7 +89,7 @@ def _dated_ticks(x: Axis, times: Array) -> list[tuple[float, str]]:
 
 
 def _time_format(times: Array) -> str:
-    return "%d %b" if times[-1] - times[0] > 2 * _DAY else "%H:%M"
+    return "%d %b" if times[-1] - times[0] > 2 * DAY else "%H:%M"
 
 
 def enrolment(times: Array, now: float) -> Chart | None:
