@@ -25,7 +25,7 @@ from openfeature.provider import AbstractProvider, Metadata
 from openfeature.track import TrackingEventDetails
 
 from dia_agent import DiaError, InputError, LogUnavailableError, SyncAgent
-from dia_agent._link import UNAVAILABLE, Link, linked
+from dia_agent._runtime.link import UNAVAILABLE, Link, linked
 
 __all__ = ["DiaProvider"]
 _logger = logging.getLogger("dia_agent.openfeature")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dia_agent import Agent
-from dia_agent._simulate import design_efficiency
+from dia_agent._planning.simulate import design_efficiency
 from tests.helpers import chances, feed, sql
 
 from .common import Runner, header, mean_and_error, options, plus_minus, row

@@ -27,7 +27,7 @@ import pyreadstat
 
 with atheris.instrument_imports(include=["dia_agent"]):
     from dia_agent import Agent, DiaError, Experiment, analyze
-    from dia_agent._link import Link
+    from dia_agent._runtime.link import Link
     from dia_agent.adapters.mqtt._intake import Intake
     from dia_agent.adapters.mqtt._session import Message
     from dia_agent.adapters.mqtt._topics import Topics

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from dia_agent import Agent, Experiment
+from dia_agent._decision.questions import EffectOn
 from dia_agent._log import policies
-from dia_agent._worker import jobs
-from dia_agent._worker.questions import EffectOn
+from dia_agent._runtime.worker import jobs
 from tests.helpers import feed
 
 from .common import header, row

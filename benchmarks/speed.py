@@ -21,7 +21,7 @@ from dia_agent import Agent, Batch, analyze, simulate, worlds
 from dia_agent._design.search import objectives
 from dia_agent._design.search.gradients import Fit
 from dia_agent._models.estimators.stages import Stages
-from dia_agent._worker import jobs
+from dia_agent._runtime.worker import jobs
 from examples.dose_response import Polynomial
 from tests.helpers import feed, probability_columns
 

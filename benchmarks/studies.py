@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from dia_agent import Agent, Estimate, analyze, simulate
-from dia_agent._files.roles import Roles
+from dia_agent._data.files.roles import Roles
+from dia_agent._data.study import read_study
 from dia_agent._inference.effects import is_unusual
 from dia_agent._inference.martingale import Martingale
 from dia_agent._inference.stopping import samples_lacking, tail_factor
-from dia_agent._link import Link
-from dia_agent._study import read_study
+from dia_agent._runtime.link import Link
 
 from .common import Runner, header, options, row
 from .worlds import FIVE, Purchases, Threshold

@@ -23,7 +23,7 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import create_async_engine
 
 from dia_agent import Agent, worlds
-from dia_agent._link import Link
+from dia_agent._runtime.link import Link
 from dia_agent.adapters.mqtt import MqttBridge
 from tests.helpers import feed, until
 from tests.services import Mosquitto, PgBouncer, Postgres

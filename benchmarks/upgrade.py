@@ -7,8 +7,8 @@ import tempfile
 import time
 
 from dia_agent import Agent, Reader
-from tests.agent.test_upgrade import EXPERIMENT, first_revision
 from tests.helpers import sql
+from tests.log.test_upgrade import EXPERIMENT, first_revision
 from tests.services import Postgres
 
 from .common import header, row

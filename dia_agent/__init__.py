@@ -4,18 +4,18 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from ._agent import Agent
-    from ._analyze import analyze
-    from ._errors import BrokerError, DiaError, InputError, LogUnavailableError, WorkerError
-    from ._estimator import Batch, Estimator
-    from ._experiment import Experiment
-    from ._files.data_file import DataFile
+    from ._base.errors import BrokerError, DiaError, InputError, LogUnavailableError, WorkerError
+    from ._data.files.data_file import DataFile
+    from ._definition.estimator import Batch, Estimator
+    from ._definition.experiment import Experiment
+    from ._inference.analyze import analyze
     from ._inference.estimate import Estimate
-    from ._plan import plan
-    from ._reader import Reader
-    from ._records import Assignment, PolicyRecord, Receipt, Status
-    from ._simulate import simulate
-    from ._sync import SyncAgent
+    from ._planning.plan import plan
+    from ._planning.simulate import simulate
+    from ._results.records import Assignment, PolicyRecord, Receipt, Status
+    from ._runtime.agent import Agent
+    from ._runtime.reader import Reader
+    from ._runtime.sync import SyncAgent
 
 __version__ = "0.3.0"
 
@@ -44,24 +44,24 @@ __all__ = [
 
 # Each name loads on first use: `dia --help` needs none of them, and assigning needs no scipy.
 _HOMES = {
-    "_agent": ("Agent",),
-    "_analyze": ("analyze",),
-    "_errors": ("BrokerError", "DiaError", "InputError", "LogUnavailableError", "WorkerError"),
-    "_estimator": ("Batch", "Estimator"),
-    "_experiment": ("Experiment",),
-    "_files.data_file": ("DataFile",),
-    "_inference.estimate": ("Estimate",),
-    "_plan": ("plan",),
-    "_reader": ("Reader",),
-    "_records": ("Assignment", "PolicyRecord", "Receipt", "Status"),
-    "_simulate": ("simulate",),
-    "_sync": ("SyncAgent",),
+    "_base.errors": "BrokerError DiaError InputError LogUnavailableError WorkerError",
+    "_data.files.data_file": "DataFile",
+    "_definition.estimator": "Batch Estimator",
+    "_definition.experiment": "Experiment",
+    "_inference.analyze": "analyze",
+    "_inference.estimate": "Estimate",
+    "_planning.plan": "plan",
+    "_planning.simulate": "simulate",
+    "_results.records": "Assignment PolicyRecord Receipt Status",
+    "_runtime.agent": "Agent",
+    "_runtime.reader": "Reader",
+    "_runtime.sync": "SyncAgent",
 }
 
 
 def __getattr__(name: str) -> object:
     for module, names in _HOMES.items():
-        if name in names:
+        if name in names.split():
             return getattr(_import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

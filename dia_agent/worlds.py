@@ -10,10 +10,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ._errors import InputError, shown
-from ._experiment import Experiment
+from ._base.errors import InputError, shown
+from ._base.values import clean_number
+from ._definition.experiment import Experiment
 from ._models.samples import Array
-from ._values import clean_number
 
 __all__ = [
     "World",

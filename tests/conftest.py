@@ -1,4 +1,5 @@
 import os
+import sys
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -8,6 +9,8 @@ import pytest
 from hypothesis import settings
 
 pytest.register_assert_rewrite("tests.helpers", "tests.faults")
+
+from dia_agent.adapters._cli import main  # noqa: E402
 
 from .services import Mosquitto, Postgres  # noqa: E402
 
@@ -37,3 +40,21 @@ def database(request):
 def broker(tmp_path):
     with Mosquitto(tmp_path) as server:
         yield server
+
+
+@pytest.fixture
+def dia(monkeypatch, capsys, tmp_path):
+    """Runs the command in this process, in a scratch folder. Returns its output, or its error."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("DIA_DATABASE", "DIA_EXPERIMENT", "DIA_BROKER", "DIA_DEBUG"):
+        monkeypatch.delenv(name, raising=False)
+
+    def call(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["dia", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        assert stop.value.code == code, out + err
+        return err if code else out
+
+    return call

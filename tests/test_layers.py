@@ -2,35 +2,31 @@
 
 import ast
 import graphlib
+import re
 
 import pytest
 
 import dia_agent
+from dia_agent._runtime import link
 
 from .services import ROOT
 
-# From the top. Parts that share a line may import each other, unless they make a circle.
-LAYERS = [
-    "adapters",
-    "__init__",
-    "_agent _sync _session _link _reader _analyze _simulate _plan _plan_runs _plan_worlds worlds "
-    "_export _report _plan_result _verdict",
-    "_worker",
-    "_log",
-    "_design _inference",
-    "_costs _experiment _requests _records",
-    "_study _files _columns _frames",
-    "_models",
-    "_values _fields _estimator _health _display _errors _limits _threads _launch",
-]
-DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
+
+def stated_layers():
+    """From the top: the parts in each row of the page's table."""
+    page = (ROOT / "docs/architecture.md").read_text()
+    table = page.partition("## Layers")[2].partition("\n## ")[0]
+    return [re.findall(r"`(\w+)", cell) for cell in re.findall(r"(?m)^\| (`.*?) \|", table)]
+
+
+DEPTH = {part: depth for depth, layer in enumerate(stated_layers()) for part in layer}
 FOLDERS = {"dia_agent": "dia_agent", "adapters": "dia_agent.adapters"}
 SOURCES = {
     ".".join([package, *path.relative_to(ROOT / folder).with_suffix("").parts]): path.read_text()
     for folder, package in FOLDERS.items()
     for path in (ROOT / folder).rglob("*.py")
 }
-SEAM = "dia_agent._link"
+SEAM = "dia_agent._runtime.link"
 
 
 def imported_names(module, source):
@@ -67,13 +63,19 @@ def check_layers(sources):
     for graph in (modules, parts):
         graphlib.TopologicalSorter(graph).prepare()
     for part, targets in parts.items():
-        assert all(DEPTH[target] >= DEPTH[part] for target in targets), (part, targets)
-    assert "_inference" not in parts["_design"] and "_design" not in parts["_inference"]
+        assert all(DEPTH[target] > DEPTH[part] for target in targets), (part, targets)
 
 
 def test_imports_point_down_and_make_no_circle():
     assert {part_of(module) for module in SOURCES} == set(DEPTH)
     check_layers(SOURCES)
+
+
+def test_the_top_level_is_packages_and_the_tests_mirror_them():
+    loose = {path.stem for path in (ROOT / "dia_agent").glob("*.py")}
+    assert loose <= {"__init__", *dia_agent.__all__, "worlds"}
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders == {part.lstrip("_") for part in set(DEPTH) - loose}
 
 
 @pytest.mark.parametrize(
@@ -82,7 +84,7 @@ def test_imports_point_down_and_make_no_circle():
         ("_models.samples", "from .policy import Policy"),
         ("_models.policy", "from .._design import criterion"),
         ("_inference.infer", "from .._design.criterion import summary"),
-        ("_log.state", "import dia_agent.worlds"),
+        ("_log.state", "from .._decision import verdict"),
     ],
 )
 def test_a_lazy_import_that_breaks_the_layers_is_seen(module, line):
@@ -100,10 +102,9 @@ def test_the_statistics_know_no_database_broker_event_loop_or_clock():
 
 
 def test_the_adapters_use_only_the_public_api_and_the_seam():
-    from dia_agent import _link
 
     public = {f"dia_agent.{name}" for name in (*dia_agent.__all__, "worlds", "__version__")}
-    allowed = {"dia_agent", *public, *(f"{SEAM}.{name}" for name in _link.__all__)}
+    allowed = {"dia_agent", *public, *(f"{SEAM}.{name}" for name in link.__all__)}
     for module, source in SOURCES.items():
         if part_of(module) != "adapters":
             continue

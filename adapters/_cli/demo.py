@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from dia_agent import Agent, BrokerError, InputError, Reader, worlds
-from dia_agent._link import Link
+from dia_agent._runtime.link import Link
 
 from ..mqtt import MqttBridge
 from ..mqtt._broker import Broker

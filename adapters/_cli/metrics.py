@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from dia_agent import Agent, DiaError, InputError, Status
-from dia_agent._link import Link
+from dia_agent._runtime.link import Link
 
 from ..mqtt import MqttBridge
 from .listening import App

@@ -24,7 +24,7 @@ def amend(experiment: ExperimentFile, database: Database, as_json: Json = False)
     """Store the file's settings and all that it adds. A deploy runs this once, before it starts."""
     import asyncio
 
-    from dia_agent._link import Link
+    from dia_agent._runtime.link import Link
 
     definition = dia_agent.Experiment.from_toml(experiment)
 

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 
 from dia_agent import Agent
-from dia_agent._link import Link
+from dia_agent._runtime.link import Link
 
 from ..mqtt import MqttBridge
 from .listening import Address, App, address_of, listening

@@ -15,7 +15,7 @@ from typing import Self
 import aiomqtt
 
 from dia_agent import Agent, BrokerError, DiaError, InputError
-from dia_agent._link import Link, shown
+from dia_agent._runtime.link import Link, shown
 
 from ._broker import Broker
 from ._connector import Connector

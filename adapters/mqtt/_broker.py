@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from dia_agent import InputError
-from dia_agent._link import masked
+from dia_agent._runtime.link import masked
 
 _OPTIONS = ("cafile", "certfile", "keyfile", "protocol")
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import aiomqtt
 
 from dia_agent import BrokerError
-from dia_agent._link import Link
+from dia_agent._runtime.link import Link
 
 from ._allowance import Allowance
 from ._broker import Broker

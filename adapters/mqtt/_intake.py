@@ -10,7 +10,7 @@ from itertools import groupby
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from dia_agent import DiaError, InputError, LogUnavailableError, Receipt
-from dia_agent._link import Event, Link, Reject, Request, shown
+from dia_agent._runtime.link import Event, Link, Reject, Request, shown
 
 from . import _payloads
 from ._session import Message

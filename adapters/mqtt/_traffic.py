@@ -8,7 +8,7 @@ from collections.abc import Awaitable
 from typing import Any
 
 from dia_agent import Assignment, Receipt
-from dia_agent._link import Link
+from dia_agent._runtime.link import Link
 
 from ._intake import Handled, Intake, patiently
 from ._outbox import Outbox

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._experiment import effect_varies
+from .._definition.experiment import effect_varies
 from .._models.linear_algebra import dispersion, inverse
 from .._models.policy import Policy
 from .._models.samples import Array, spaced

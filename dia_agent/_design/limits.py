@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._experiment import Experiment
+from .._definition.experiment import Experiment
 from .._models.basis import Basis
 from .._models.information import information
 from .._models.policy import Policy, mixed

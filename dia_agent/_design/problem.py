@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._experiment import Experiment
+from .._base.values import clean_covariates
+from .._definition.experiment import Experiment
 from .._models.history import History, Regime
 from .._models.nuisance import Features, Nuisance
 from .._models.policy import Policy
 from .._models.samples import Array, Covariates, Samples, spaced
-from .._values import clean_covariates
 from .limits import Limits
 from .schedule import LEAST_SAMPLES, next_redesign
 

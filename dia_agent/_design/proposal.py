@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._experiment import Experiment
+from .._definition.experiment import Experiment
 from .._models.basis import INTERCEPT
 from .._models.policy import Policy
 from .._models.samples import Covariates

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._experiment import Experiment, effect_varies
+from .._definition.experiment import Experiment, effect_varies
 from .._models.history import History, Regime
 from .._models.linear_algebra import NotFiniteError
 from .._models.nuisance import Features, Nuisance

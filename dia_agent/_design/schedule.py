@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._experiment import Experiment
+from .._definition.experiment import Experiment
 from .._models.tally import GROWTH
 
 # With fewer, a fit is little but its prior.

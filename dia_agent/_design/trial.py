@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._experiment import Experiment
+from .._definition.experiment import Experiment
 from .._models.policy import Policy
 from .._models.samples import Array
 from .limits import Limits

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from .._display import number
+from .._base.display import number
 from .estimate import Diagnostics, DirectEffect
 from .intervals import Interval
 

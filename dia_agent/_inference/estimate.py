@@ -8,12 +8,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._display import Result, Rows, number, span, text_table
-from .._errors import InputError, shown
-from .._health import Health
+from .._base.display import Result, Rows, number, span, text_table
+from .._base.errors import InputError, shown
+from .._base.values import Kinds, check_positive, clean_covariates, clean_number
 from .._models.samples import Covariates
-from .._records import Guardrail
-from .._values import Kinds, check_positive, clean_covariates, clean_number
+from .._results.health import Health
+from .._results.records import Guardrail
 from .headline import headline
 from .intervals import EVERYTHING, Interval, normal_quantile
 from .predictor import Predictor

@@ -18,7 +18,7 @@ import math
 import numpy as np
 
 from .._models.samples import Array, Samples, chunks, trailing_mean
-from .._records import Guardrail
+from .._results.records import Guardrail
 from .intervals import EVERYTHING
 
 # Over the metric's scale. The best bet is about the logarithm of the ratio of two rare rates, so

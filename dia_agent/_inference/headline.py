@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from .._display import number, span
+from .._base.display import number, span
 from .intervals import Interval
 
 

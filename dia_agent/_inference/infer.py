@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._display import number, span
-from .._errors import InputError
-from .._estimator import Estimator
-from .._experiment import effect_varies
+from .._base.display import number, span
+from .._base.errors import InputError
+from .._definition.estimator import Estimator
+from .._definition.experiment import effect_varies
 from .._models.samples import Array, Categories, Samples, is_binary
 from . import advice, checks, effects
 from .baseline import with_baseline

@@ -22,7 +22,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from .._estimator import Estimator
+from .._definition.estimator import Estimator
 from .._models.counterfactual import FittedCounterfactual
 from .._models.estimators.built_in import DeepIV, Logistic
 from .._models.estimators.fitted import Fitted

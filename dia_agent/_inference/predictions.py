@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._display import number
-from .._estimator import Estimator, StoredEstimator
+from .._base.display import number
+from .._definition.estimator import Estimator, StoredEstimator
 from .._models.counterfactual import Counterfactual, LinearCounterfactual, Value
 from .._models.linear_columns import MOST_LEVELS, LinearColumns
 from .._models.samples import Array, Categories, Samples, chunks, is_binary, spaced, spread

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._display import number
+from .._base.display import number
 from .._models.samples import Array, Categories, Covariates, spaced
 
 # More segments than this would each be too small to say anything.

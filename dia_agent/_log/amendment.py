@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from .._errors import shown
+from .._base.errors import shown
 
 Fields = dict[str, Any]
 

@@ -11,15 +11,15 @@ import numpy as np
 from pydantic_core import from_json, to_json
 from sqlalchemy import bindparam, select
 
-from .._costs import Purse
-from .._errors import InputError
-from .._experiment import Experiment
+from .._base.errors import InputError
+from .._base.values import Values
+from .._definition.costs import Purse
+from .._definition.experiment import Experiment
+from .._definition.requests import Request
 from .._models.information import at
 from .._models.policy import Policy, draw
 from .._models.samples import Array, Covariates
-from .._records import Assignment
-from .._requests import Request
-from .._values import Values
+from .._results.records import Assignment
 from .drivers import Row, Transaction
 from .log import Log
 from .state import GONE, State, not_in, to_bits, to_mask

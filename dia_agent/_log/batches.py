@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-from .. import _limits
-from .._errors import LogUnavailableError
+from .._base import limits
+from .._base.errors import LogUnavailableError
 from .database import Database
 from .failures import cause_of
 
@@ -74,11 +74,11 @@ class Batches:
         return self._task is not None
 
     def add(self, job: Job) -> None:
-        if self._queued >= _limits.QUEUED_WRITES:
+        if self._queued >= limits.QUEUED_WRITES:
             job.give_up(
                 LogUnavailableError(
                     f"{self._queued:,} writes are waiting for the log and the limit is "
-                    f"{_limits.QUEUED_WRITES:,}: slow down, or check the database"
+                    f"{limits.QUEUED_WRITES:,}: slow down, or check the database"
                 )
             )
             return

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from .._errors import DiaError, InputError, LogUnavailableError, masked
+from .._base.errors import DiaError, InputError, LogUnavailableError, masked
 from . import failures
 from .drivers import PostgresTransaction, SqliteTransaction, Transaction
 from .sqlite import sqlite_engine

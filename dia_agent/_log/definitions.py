@@ -12,9 +12,9 @@ from pydantic import ValidationError
 from sqlalchemy import bindparam, select
 from sqlalchemy.dialects import postgresql, sqlite
 
-from .._errors import InputError, shown
-from .._estimator import StoredEstimator
-from .._experiment import Experiment
+from .._base.errors import InputError, shown
+from .._definition.estimator import StoredEstimator
+from .._definition.experiment import Experiment
 from . import amendment, metrics, policies
 from .amendment import Fields
 from .drivers import Transaction

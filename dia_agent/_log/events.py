@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from sqlalchemy import bindparam, literal_column, select
 
-from .. import _limits
-from .._experiment import Experiment
-from .._records import Receipt, ReceiptStatus
-from .._requests import Event, Reject
+from .._base import limits
+from .._definition.experiment import Experiment
+from .._definition.requests import Event, Reject
+from .._results.records import Receipt, ReceiptStatus
 from . import rejects, responses
 from .drivers import Row, Transaction
 from .state import State
@@ -100,7 +100,7 @@ async def record(
                 receipts.append(_receipt(event, earlier.status if code else "duplicate", code))
                 continue
             status = code = "conflict"
-        elif event.unit_id not in users and state.held >= _limits.HELD_EVENTS:
+        elif event.unit_id not in users and state.held >= limits.HELD_EVENTS:
             status, code = "refused", "too_many_held"
         else:
             at = responses.plausible_time(event.at, state.now)

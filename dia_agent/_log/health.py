@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from sqlalchemy import bindparam, func, literal_column, select
 
-from .._experiment import Experiment
-from .._health import Health
+from .._definition.experiment import Experiment
+from .._results.health import Health
 from .drivers import Transaction
 from .state import EVENT_COUNTERS, State
 from .statements import Statement, of_experiment

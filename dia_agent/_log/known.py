@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._experiment import Experiment
+from .._definition.experiment import Experiment
 from .._models.samples import Array
 
 

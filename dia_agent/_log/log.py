@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
-from .._experiment import Experiment
+from .._definition.experiment import Experiment
+from .._definition.requests import Validator
 from .._models.policy import Policy
-from .._requests import Validator
 from . import definitions, failures, policies
 from .database import Database
 from .definitions import Opened

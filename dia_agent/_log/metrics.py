@@ -9,7 +9,7 @@ import numpy as np
 from sqlalchemy import bindparam, select
 from sqlalchemy.dialects import postgresql, sqlite
 
-from .._experiment import Metric
+from .._definition.experiment import Metric
 from .._models.samples import Array
 from .drivers import Row, Transaction
 from .state import State

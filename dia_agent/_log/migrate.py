@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from sqlalchemy import Connection, inspect
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .database import Database
 
 REVISIONS = ("0001", "0002", "0003")

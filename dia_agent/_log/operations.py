@@ -9,8 +9,8 @@ from typing import Literal
 
 from sqlalchemy import Table, Text, bindparam, func
 
-from .._errors import InputError, LogUnavailableError
-from .._values import clean_id
+from .._base.errors import InputError, LogUnavailableError
+from .._base.values import clean_id
 from . import metrics
 from .database import CALLED_AT
 from .drivers import Transaction

@@ -8,13 +8,13 @@ from datetime import UTC, datetime
 
 from sqlalchemy import bindparam, func, select
 
+from .._base.errors import InputError, shown
+from .._definition.experiment import Experiment
 from .._design.limits import Limits
 from .._design.proposal import Proposal, first_policy
 from .._design.trial import with_newcomers
-from .._errors import InputError, shown
-from .._experiment import Experiment
 from .._models.policy import Policy
-from .._records import PolicyRecord
+from .._results.records import PolicyRecord
 from .drivers import Row, Transaction
 from .state import State
 from .statements import Statement, insert, of_experiment

@@ -16,7 +16,7 @@ from weakref import WeakSet
 import asyncpg
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .urls import PostgresServers
 
 # A plan that was prepared while a table was empty would go on scanning it as it grows.

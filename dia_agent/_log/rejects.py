@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from sqlalchemy import bindparam
 
-from .. import _limits
-from .._requests import Event, Reject
+from .._base import limits
+from .._definition.requests import Event, Reject
 from .drivers import Transaction
 from .state import State
 from .statements import Among, Statement, insert, of_experiment, of_experiment_unindexed
@@ -52,7 +52,7 @@ def as_event(code: str | None, payload: str) -> Event | None:
 
 
 def reason(code: str) -> str:
-    return _REASONS[code].format(held=_limits.HELD_EVENTS)
+    return _REASONS[code].format(held=limits.HELD_EVENTS)
 
 
 async def save(tx: Transaction, state: State, rejects: Sequence[Reject]) -> None:
@@ -71,8 +71,8 @@ async def save(tx: Transaction, state: State, rejects: Sequence[Reject]) -> None
         reason=[reject.reason for reject in rejects],
         payload=[reject.payload for reject in rejects],
     )
-    if state.last_reject > _limits.KEPT_REJECTS:
-        through = state.last_reject - _limits.KEPT_REJECTS
+    if state.last_reject > limits.KEPT_REJECTS:
+        through = state.last_reject - limits.KEPT_REJECTS
         await tx.write(_DROP_OLDEST, experiment=state.id, through=through)
 
 

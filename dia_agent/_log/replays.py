@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 
 from sqlalchemy import bindparam, select
 
-from .._requests import Event, Reject
+from .._definition.requests import Event, Reject
 from . import events, rejects
 from .drivers import Transaction
 from .state import State

@@ -8,8 +8,8 @@ from typing import Literal
 
 from sqlalchemy import bindparam, select
 
-from .._experiment import Experiment
-from .._requests import Event
+from .._definition.experiment import Experiment
+from .._definition.requests import Event
 from . import metrics
 from .drivers import Transaction
 from .metrics import Value

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from sqlalchemy import bindparam, select
 
-from .._experiment import Experiment
-from .._health import Health
+from .._definition.experiment import Experiment
 from .._models.history import History, Regime
 from .._models.nudges import Nudges
 from .._models.samples import Array, Covariates, Samples
+from .._results.health import Health
 from . import metrics
 from .drivers import Row, Transaction
 from .health import read_health

@@ -13,8 +13,8 @@ import aiosqlite
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 from sqlalchemy.pool import AsyncAdaptedQueuePool
 
-from .._errors import InputError
-from .._threads import original, start_thread
+from .._base.errors import InputError
+from .._base.threads import original, start_thread
 
 # SQLite's own waiting backs off to 0.1 s and starves a process; short waits and retries do not.
 _BUSY_SECONDS = 0.02

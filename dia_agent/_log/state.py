@@ -12,8 +12,8 @@ from typing import Literal
 import numpy as np
 from sqlalchemy import bindparam, false, select
 
-from .. import _limits
-from .._errors import InputError
+from .._base import limits
+from .._base.errors import InputError
 from .._models.samples import Array
 from .drivers import Transaction
 from .statements import Now, Statement, by_name
@@ -74,7 +74,7 @@ class State:
         """Past the limit of names, further ones are counted together as "..."."""
         counts = json.loads(self.ignored_fields)
         for name in names:
-            key = name if name in counts or len(counts) < _limits.IGNORED_FIELDS else "..."
+            key = name if name in counts or len(counts) < limits.IGNORED_FIELDS else "..."
             counts[key] = counts.get(key, 0) + 1
         self.ignored_fields = json.dumps(counts)
 

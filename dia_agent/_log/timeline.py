@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 
 from sqlalchemy import bindparam, select
 
-from .._experiment import Experiment
-from .._records import Timeline
-from .._values import DAY
+from .._base.values import DAY
+from .._definition.experiment import Experiment
+from .._results.records import Timeline
 from .drivers import Row, Transaction
 from .state import State
 from .statements import Statement, of_experiment

@@ -12,7 +12,7 @@ from urllib.parse import unquote, unquote_plus
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
-from .._errors import InputError, masked
+from .._base.errors import InputError, masked
 
 _EXAMPLES = "give sqlite:///log.db or postgresql://user:password@host/database"
 _HOST = r"(\[[^\]/?]*\]|[^:,/?@]*)(?::(\d*))?"

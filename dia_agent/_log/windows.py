@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from sqlalchemy import Boolean, bindparam, func, select
 
-from .._experiment import Experiment
+from .._definition.experiment import Experiment
 from .drivers import Transaction
 from .state import State
 from .statements import Statement, of_experiment

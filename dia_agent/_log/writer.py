@@ -13,9 +13,9 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
 
-from .._errors import InputError, LogUnavailableError
-from .._records import Assignment, Receipt
-from .._requests import Event, Reject, Request
+from .._base.errors import InputError, LogUnavailableError
+from .._definition.requests import Event, Reject, Request
+from .._results.records import Assignment, Receipt
 from . import assignments, events
 from .batches import ITEMS_A_COMMIT, Batches, Job
 from .drivers import Transaction

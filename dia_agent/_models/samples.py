@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._values import Kinds
+from .._base.values import Kinds
 from .nudges import Nudges
 
 Array = NDArray[Any]

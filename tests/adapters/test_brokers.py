@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, closing, suppress
 import pytest
 
 from dia_agent import Agent, BrokerError
-from dia_agent._link import Link
+from dia_agent._runtime.link import Link
 from dia_agent.adapters.mqtt import MqttBridge, _probe
 from dia_agent.adapters.mqtt._session import Session
 

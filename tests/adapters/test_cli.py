@@ -13,7 +13,7 @@ import pytest
 from benchmarks.worlds import Threshold
 from dia_agent import Agent, Experiment, SyncAgent, analyze, simulate, worlds
 
-from ..agent.test_metrics import enrol
+from ..decision.test_metrics import enrol
 from ..helpers import DIA, experiment, feed, run, sql, until
 from ..services import free_port
 

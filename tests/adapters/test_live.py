@@ -14,8 +14,8 @@ from dia_agent.adapters._cli import live
 from dia_agent.adapters._cli.listening import listening
 
 from ..helpers import DIA
+from ..output.test_report import opened
 from ..services import free_port, wait_for_port
-from .test_report import opened
 
 MARKUP = "<script>alert(1)</script><img src=x onerror=alert(2)>"
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..._estimator import Batch
+from ..._definition.estimator import Batch
 from ..._models.estimators.solvers import Solver, pull_back
 from ..._models.estimators.stages import Stages
 from .gradients import Fit

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from ..._estimator import Batch
+from ..._definition.estimator import Batch
 from ..._models.estimators.fitted import Fitted
 from ..._models.estimators.tangent import Tangent
 from ..._models.estimators.tensors import tensor

@@ -10,7 +10,7 @@ from numpy.polynomial import hermite_e
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from ..._estimator import Batch, Estimator
+from ..._definition.estimator import Batch, Estimator
 from ..counterfactual import linear_outcome
 from ..network import Network
 from .tensors import tensor

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from ..._estimator import Batch, Estimator
+from ..._definition.estimator import Batch, Estimator
 from ..counterfactual import FittedCounterfactual, Scaling, linear_outcome
 from ..linear_columns import LinearColumns
 from ..network import Network

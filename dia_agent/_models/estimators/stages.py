@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import InputError
-from ..._estimator import Batch, Estimator
+from ..._base.errors import InputError
+from ..._definition.estimator import Batch, Estimator
 from ..network import Doses
 from ..relevance import fit_network
 from ..samples import Array

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._estimator import Batch
+from ..._definition.estimator import Batch
 from ..linear_algebra import finite
 from ..samples import Array, chunks
 from .solvers import Solver, pull_back

@@ -1,0 +1,119 @@
+"""Which column is what in a study. An export says most of that itself."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..._base.errors import InputError, shown
+from ..._base.text import key
+from ..._base.values import label
+from ..columns import by_prefix
+from .export_format import PROBABILITY_PREFIX, SETTINGS
+
+ARRIVAL = "arrival"
+_USER_IDS = ("unit_id", "user_id")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    instruments: Sequence[str]
+    treatment: str
+    outcome: str
+    covariates: Sequence[str] = ()
+    effect_modifiers: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    numeric: Sequence[str] = ()
+    probabilities: Mapping[Any, str] | str | None = None
+    cluster: str | None = None
+    order: str | None = None
+    control: str | None = None
+    features: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    estimator: str | None = None
+    """This and the features are those of an export."""
+    is_export: bool = False
+    user: str | None = None
+    """The column of the users' ids, if there is one."""
+
+    @property
+    def controls(self) -> list[str]:
+        """The covariates, which include every column that is named only as some kind of one."""
+        kinds = [name for name in self.categorical if name not in self.instruments]
+        return list(dict.fromkeys([*self.covariates, *self.effect_modifiers, *kinds]))
+
+    @property
+    def named(self) -> list[str]:
+        optional = [name for name in (self.cluster, self.order) if name is not None]
+        return [*self.instruments, self.treatment, self.outcome, *self.controls, *optional]
+
+    @property
+    def chances(self) -> dict[str, str]:
+        """From each instrument to the column of its probability, once `among` has found them."""
+        assert not isinstance(self.probabilities, str)
+        return {label(name): column for name, column in (self.probabilities or {}).items()}
+
+    def check(self) -> None:
+        if not self.instruments:
+            raise InputError("instrument is empty: name one column, or several")
+        uses = Counter([*self.instruments, self.treatment, self.outcome, *self.controls])
+        uses[self.treatment] -= self.treatment in self.instruments  # As in a direct experiment.
+        for name in (name for name, count in uses.items() if count > 1):
+            raise InputError(f"column {shown(name)} is given for two roles: give it one")
+        for name in self.numeric:
+            if name not in self.instruments or name in self.categorical:
+                raise InputError(
+                    f"numeric names {shown(name)}: name only instruments that are not categorical"
+                )
+        if self.probabilities is not None and (len(self.instruments) > 1 or self.numeric):
+            raise InputError(
+                "probabilities need one instrument column of categories: combine the columns into "
+                "one, or leave the probabilities out and name the strata as covariates"
+            )
+
+    def among(self, names: Sequence[Any], place: object) -> Roles:
+        """With what the names of the data's columns add: an export's marks, and the users' ids."""
+        is_export = SETTINGS in names or (
+            {ARRIVAL, "probability", "policy_version"} <= set(names)
+            and any(str(name).startswith(PROBABILITY_PREFIX) for name in names)
+        )
+        probabilities = self.probabilities
+        if probabilities is None and is_export and list(self.instruments) == ["instrument"]:
+            probabilities = PROBABILITY_PREFIX
+        if isinstance(probabilities, str):
+            probabilities = by_prefix(names, probabilities, place)
+        users = [name for wanted in _USER_IDS for name in names if key(name) == wanted]
+        user = users[0] if users else None
+        return replace(self, probabilities=probabilities, is_export=is_export, user=user)
+
+    def with_settings(self, cells: Iterable[object], place: object) -> Roles:
+        """With an export's covariates and modifiers, where the caller named none."""
+        text = next((cell for cell in cells if isinstance(cell, str) and cell), None)
+        if text is None:
+            return self
+        try:
+            settings = json.loads(text)
+            kinds = {key(name): kind for name, kind in settings["covariates"].items()}
+            modifiers = {key(name) for name in settings["effect_modifiers"]}
+            estimator = str(settings["estimator"])
+            features = {
+                name: list(map(float, row)) for name, row in settings.get("features", {}).items()
+            }
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise InputError(
+                f"the column {SETTINGS} of {place} holds {shown(text)}: export again, or delete it"
+            ) from None
+        covariates = self.controls or list(settings["covariates"])
+        categories = [name for name in covariates if kinds.get(key(name)) == "category"]
+        return replace(
+            self,
+            covariates=covariates,
+            effect_modifiers=self.effect_modifiers
+            or [n for n in covariates if key(n) in modifiers],
+            categorical=[*self.categorical, *categories],
+            control=self.control or settings.get("control"),
+            features=features,
+            estimator=estimator,
+        )

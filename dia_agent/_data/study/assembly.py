@@ -1,0 +1,165 @@
+"""The steps from what `analyze` is given to the samples that it estimates from."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import InputError, shown
+from ..._models.information import at
+from ..._models.nudges import Nudges
+from ..._models.samples import Array, Categories, Rows, Samples, chunks
+from ..columns import column_names, pick, to_categories, to_covariates, to_numbers
+from ..files.data_file import DataFile, read_columns
+from ..files.export_format import PROBABILITY_PREFIX, SETTINGS
+from ..files.roles import Roles
+from ..frames import as_columns
+from .instruments import read_instruments
+from .order import arranged, arrival_times
+from .repeats import looks_doubled, repeated_users
+
+# Probabilities that were rounded to two decimals may miss 1 by this much.
+_ROUNDING = 0.011
+
+
+@dataclass(frozen=True)
+class Study:
+    samples: Samples
+    """The rows that have an instrument."""
+    roles: Roles
+    rows: int
+    """All rows, but for a user's repeats that were dropped."""
+    warnings: list[str]
+    notes: list[str]
+
+
+def read_study(data: Any, roles: Roles) -> Study:
+    roles.check()
+    data, roles, warnings = _columns(data, roles)
+    roles.check()  # An export may have added to them.
+    count = len(pick(data, roles.instruments[0]))
+    names, cells, columns, notes = read_instruments(data, roles, count)
+    kinds = {name: "category" if name in roles.categorical else None for name in roles.controls}
+    samples = Samples(
+        instruments=names or ("",),
+        instrument=cells,
+        treatment=to_numbers(pick(data, roles.treatment, count), roles.treatment),
+        outcome=to_numbers(pick(data, roles.outcome, count), roles.outcome),
+        covariates=to_covariates(data, kinds, count),
+        probabilities=None,
+        nudges=_nudges(names, roles),
+        cluster=None if roles.cluster is None else _clusters(data, roles.cluster, count),
+        instrument_columns=columns,
+    )
+    if roles.probabilities is None:
+        warnings += _unused_probabilities(data, names)
+    else:
+        chances = [to_numbers(pick(data, name, count), name) for name in roles.chances.values()]
+        samples = replace(samples, probabilities=_probabilities(chances, samples))
+    warnings += _lone_strata(samples)
+
+    kept = np.ones(count, bool)
+    if roles.user is not None and roles.user in column_names(data):
+        users = to_categories(pick(data, roles.user, count)).codes
+        samples, kept, repeats = repeated_users(samples, users, roles)
+        warnings += repeats
+    elif roles.cluster is None:
+        warnings += looks_doubled(samples.outcome)
+    rows = np.flatnonzero(kept & (cells >= 0))
+    if len(rows) < count:
+        samples = samples.take(rows)
+    samples, disorder = arranged(samples, arrival_times(data, roles, samples, rows, count))
+    return Study(samples, roles, int(kept.sum()), warnings + disorder, notes)
+
+
+def _columns(data: Any, roles: Roles) -> tuple[Any, Roles, list[str]]:
+    if isinstance(data, str | os.PathLike):
+        data = DataFile(data)
+    if isinstance(data, DataFile):
+        return read_columns(data, roles)
+    data = as_columns(data)
+    names = column_names(data)
+    roles = roles.among(names, "the data")
+    if SETTINGS in names:
+        roles = roles.with_settings(np.asarray(data[SETTINGS], object), "the data")
+    return data, roles, []
+
+
+def _nudges(instruments: tuple[str, ...], roles: Roles) -> Nudges:
+    if roles.control is not None and roles.control not in instruments:
+        raise InputError(f"control is {shown(roles.control)}: name one of {shown(instruments)}")
+    is_described = set(instruments) - {roles.control} <= set(roles.features)
+    return Nudges.of(instruments, roles.control, roles.features if is_described else {})
+
+
+def _clusters(data: Any, name: str, count: int) -> Array:
+    codes = to_categories(pick(data, name, count)).codes
+    if (codes < 0).any():
+        raise InputError(
+            f"column {name!r} is empty in row {(codes < 0).argmax() + 1}: give every row its "
+            "cluster, and one of its own to a user who has none"
+        )
+    return codes
+
+
+def _unused_probabilities(data: Any, instruments: tuple[str, ...]) -> list[str]:
+    columns = [PROBABILITY_PREFIX + name for name in instruments]
+    if not columns or not set(columns) <= set(column_names(data)):
+        return []
+    if all(
+        len(to_categories(data[name][:: len(data[name]) // 999 + 1]).levels) < 2 for name in columns
+    ):
+        return []
+    return [
+        f"Columns such as {columns[0]!r} look like probabilities that vary, and were not used. "
+        f'If they are, this result is biased: pass probabilities="{PROBABILITY_PREFIX}".'
+    ]
+
+
+def _lone_strata(samples: Samples) -> list[str]:
+    """2SLS learns nothing from a user who is the only one of their category."""
+    warnings = []
+    for name, column in samples.covariates.columns.items():
+        if isinstance(column, Categories) and samples.probabilities is None:
+            alone = int((np.bincount(column.codes + 1) == 1).sum())
+            if alone > 0.2 * len(samples) > 4:
+                warnings.append(
+                    f"Covariate {name!r} was read as categories, and {alone:,} rows are alone in "
+                    "theirs and so tell nothing. If it is an id or a time, leave it out or make it "
+                    "a number."
+                )
+    return warnings
+
+
+def _probabilities(columns: list[Array], samples: Samples) -> Callable[[Rows], Array]:
+    """The rows' probabilities, after a check that each row is a distribution that drew its arm."""
+    if len(columns) < 2:
+        raise InputError("probabilities names fewer than two instruments: name a column for each")
+
+    def table(rows: Rows) -> Array:
+        return np.array([column[rows] for column in columns]).T
+
+    rounded = False
+    for rows in chunks(0, len(samples), len(columns)):
+        chances, instrument = table(rows), samples.instrument[rows]
+        off = np.abs(chances.sum(axis=1) - 1)
+        fine = (off < _ROUNDING) & (chances.min(axis=1) >= 0) & (at(chances, instrument) > 0)
+        if (wrong := ~fine & (instrument >= 0)).any():
+            row = int(wrong.argmax())
+            raise InputError(
+                f"row {rows.start + row + 1} has the probabilities {shown(chances[row].tolist())}: "
+                "none may be negative or missing, they must sum to 1, and that of the row's own "
+                f"instrument {samples.instruments[instrument[row]]!r} must be above 0"
+            )
+        rounded |= bool((off > 1e-12).any())
+
+    def normalized(rows: Rows) -> Array:
+        chances = table(rows)
+        chances /= chances.sum(axis=1, keepdims=True)
+        return chances
+
+    return normalized if rounded else table

@@ -1,0 +1,201 @@
+"""What can be asked of a snapshot. A question is hashable, so callers can share one answer."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from .._base.errors import InputError, shown
+from .._base.values import check_level
+from .._definition.estimator import Estimator
+from .._definition.experiment import Experiment
+from .._definition.requests import check_metric
+from .._inference.estimate import Estimate
+from .._inference.guardrails import guardrails
+from .._inference.intervals import LEAST_ROWS, Interval
+from .._log.snapshot import Snapshot
+from .._results.records import Guardrail, Status
+
+T_co = TypeVar("T_co", covariant=True)
+# Of the users. Up to this many may simply be the latest, whose values are on their way.
+_MOST_SILENT = 0.05
+
+
+class Question(Hashable, Protocol[T_co]):
+    def metrics(self, experiment: Experiment) -> list[str]:
+        """Those that the snapshot must hold. It raises if the question does not suit it."""
+
+    def needs_torch(self, experiment: Experiment) -> bool: ...
+
+    def answer(self, data: Snapshot) -> T_co: ...
+
+
+@dataclass(frozen=True)
+class Guardrails:
+    level: float = 0.95
+
+    def metrics(self, experiment: Experiment) -> list[str]:
+        return [name for name, metric in experiment.metrics.items() if metric.guardrail]
+
+    def needs_torch(self, experiment: Experiment) -> bool:
+        return False
+
+    def answer(self, data: Snapshot) -> tuple[Guardrail, ...]:
+        """Harm cannot wait for a window: each user counts with what they have sent so far."""
+        names, results = self.metrics(data.experiment), []
+        comparisons = len(names) * (len(data.experiment.instruments) - 1)
+        for name in names:
+            metric, column = data.experiment.metrics[name], data.metrics[name]
+            default = np.nan if metric.default is None else metric.default
+            if metric.default is None and (column.so_far[~np.isnan(column.so_far)] == 1).all():
+                default = 0  # It is sent only when it happens, so all that it tells is who sent it.
+            values = np.where(np.isnan(column.so_far), default, column.so_far)
+            rows = column.first + np.flatnonzero(~np.isnan(values[column.first :]))
+            results += guardrails(
+                replace(data.enrolled, outcome=values).take(rows),
+                name,
+                rise_harms=metric.guardrail is True,
+                level=self.level,
+                comparisons=comparisons,
+            )
+        return tuple(results)
+
+
+@dataclass(frozen=True)
+class EffectOn:
+    level: float = 0.95
+    metric: str | None = None
+    effect_modifiers: tuple[str, ...] | None = None
+    predicts: bool = True
+
+    @classmethod
+    def checked(cls, level: object, metric: object, modifiers: object) -> EffectOn:
+        if not isinstance(metric, str | None):
+            raise InputError(f"metric is {shown(metric)}: give the name of one")
+        if modifiers is None:
+            return cls(check_level(level), metric)
+        names = [modifiers] if isinstance(modifiers, str) else modifiers
+        if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+            raise InputError(f"effect_modifiers is {shown(modifiers)}: give a list of covariates")
+        return cls(check_level(level), metric, tuple(dict.fromkeys(names)))
+
+    def metrics(self, experiment: Experiment) -> list[str]:
+        for name in self.effect_modifiers or ():
+            if name not in experiment.covariates:
+                raise InputError(
+                    f"effect modifier {shown(name)} is no covariate: "
+                    f"name some of {shown(list(experiment.covariates))}"
+                )
+        if self.metric is None:
+            return []
+        check_metric(self.metric, experiment)
+        is_guardrail = experiment.metrics[self.metric].guardrail
+        return Guardrails().metrics(experiment) if is_guardrail else [self.metric]
+
+    def needs_torch(self, experiment: Experiment) -> bool:
+        return self.predicts and experiment.estimator != "2sls"
+
+    def answer(self, data: Snapshot) -> Estimate:
+        experiment, health = data.experiment, data.health
+        if self.metric is None:
+            result = self._effect(data, experiment.estimator, first=0)
+            result = replace(result, notes=(*health.notes, *result.notes))
+        elif experiment.metrics[self.metric].guardrail:
+            result = self._by_nudge(data)
+        else:
+            result = self._on_metric(data, self.metric)
+        warnings = (*health.warnings, *result.warnings)
+        return replace(
+            result, metric=self.metric, health=health, warnings=warnings, _labels=experiment.labels
+        )
+
+    def _effect(self, data: Snapshot, estimator: str | Estimator, first: int) -> Estimate:
+        """Among the users from the row `first` on."""
+        from .._inference.infer import infer  # Loads scipy, which assigning does not need.
+
+        modifiers = self.effect_modifiers
+        return infer(
+            data.enrolled.take(slice(first, None)) if first else data.enrolled,
+            estimator,
+            data.experiment.effect_modifiers if modifiers is None else modifiers,
+            self.level,
+            lambda rows: data.history.under(data.serving, first + rows),
+            predicts=self.predicts,
+        )
+
+    def _on_metric(self, data: Snapshot, name: str) -> Estimate:
+        column, estimator = data.metrics[name], data.experiment.estimator
+        data = replace(data, enrolled=replace(data.enrolled, outcome=column.final))
+        # The user's own estimator was written for the outcome.
+        result = self._effect(
+            data, estimator if isinstance(estimator, str) else "2sls", column.first
+        )
+        if column.first:
+            note = f"The first {column.first:,} users could not report {name!r}, and are left out."
+            result = replace(result, notes=(note, *result.notes))
+        is_silent = np.isnan(column.so_far[column.first :])
+        has_window = data.experiment.metrics[name].window is not None
+        if not has_window and is_silent.sum() > _MOST_SILENT * len(is_silent):
+            warning = (
+                f"{is_silent.mean():.0%} of the users have not sent {name!r}. It has no window, so "
+                "they are left out, and its default is not used. If silence means 0, this result "
+                "is wrong: send the zeros, or add a metric with a window."
+            )
+            result = replace(result, warnings=(warning, *result.warnings))
+        return result
+
+    def _by_nudge(self, data: Snapshot) -> Estimate:
+        own = [one for one in Guardrails(self.level).answer(data) if one.metric == self.metric]
+        return replace(
+            self._effect(data, "2sls", first=len(data.enrolled)),  # Of nobody, so it has no effect.
+            method="guardrail",
+            guardrails=tuple(own),
+            warnings=tuple(one.warning(data.experiment.name) for one in own if one.harms),
+        )
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a verdict rests on."""
+
+    estimate: Estimate
+    planned_interval: Interval
+    """That among the budget's users alone. It is looked for only where it can decide."""
+    guardrails: tuple[Guardrail, ...]
+    last_nudged: int
+    """The users up to the latest who got an instrument that has a cost."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    @staticmethod
+    def is_asked_for(experiment: Experiment) -> bool:
+        """Whether the definition itself wants figures that take every user."""
+        return experiment.target_precision is not None or bool(Guardrails().metrics(experiment))
+
+    @staticmethod
+    def is_worthwhile(status: Status, experiment: Experiment) -> bool:
+        return status.complete >= LEAST_ROWS or Standing.is_asked_for(experiment)
+
+    def metrics(self, experiment: Experiment) -> list[str]:
+        return Guardrails().metrics(experiment)
+
+    def needs_torch(self, experiment: Experiment) -> bool:
+        return False
+
+    def answer(self, data: Snapshot, known: Estimate | None = None) -> Evidence:
+        """`known` is the estimate at the usual level, if the caller has it already."""
+        question, experiment = EffectOn(predicts=False), data.experiment
+        estimate = planned = known or question.answer(data)
+        low, high = estimate.sequential_interval
+        if len(data.enrolled) > experiment.budget and low <= 0 <= high:
+            planned = question.answer(
+                replace(data, enrolled=data.enrolled.take(slice(experiment.budget)))
+            )
+        costs = np.array([experiment.costs.get(name, 0) for name in experiment.instruments])
+        paid = np.flatnonzero(costs[data.enrolled.instrument])
+        last_nudged = int(paid[-1]) + 1 if len(paid) else 0
+        return Evidence(estimate, planned.interval, Guardrails().answer(data), last_nudged)

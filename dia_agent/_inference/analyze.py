@@ -1,0 +1,84 @@
+"""Analysis of data that is already in hand."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._base.values import check_level, label
+from .._data.files.roles import Roles
+from .._data.study import read_study
+from .._definition.estimator import Estimator
+from .._definition.experiment import check_estimator
+from .estimate import Estimate
+from .infer import infer
+
+
+def analyze(
+    data: Any,
+    instrument: str | Sequence[str] = "instrument",
+    treatment: str = "treatment",
+    outcome: str = "outcome",
+    covariates: Sequence[str] = (),
+    probabilities: Mapping[Any, str] | str | None = None,
+    *,
+    effect_modifiers: Sequence[str] = (),
+    control: object = None,
+    cluster: str | None = None,
+    order: str | None = None,
+    categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+    estimator: str | Estimator | None = None,
+    level: float = 0.95,
+) -> Estimate:
+    """Estimate the treatment's effect from a file, a data frame or a dict of columns.
+
+    With probabilities the result is the agent's. Without them the data are taken as not adaptive,
+    and the result is textbook 2SLS, or its jackknife if the instruments are many. An export needs
+    no arguments. Rows without an instrument, a treatment or an outcome are left out and counted.
+
+    Args:
+        instrument: one column, or several.
+        probabilities: from each instrument to the column of its probability, or their prefix.
+        control: the instrument that is no nudge at all.
+        cluster: the column of the groups that were randomized together, such as households.
+        order: the column of the time of arrival, for the effects by period and for adaptive data.
+        categorical: covariates and instruments whose numbers are codes.
+        numeric: instruments whose numbers are amounts.
+        estimator: "2sls" by default, or an export's own.
+    """
+    level = check_level(level)
+    roles = Roles(
+        instruments=_names(instrument),
+        treatment=treatment,
+        outcome=outcome,
+        covariates=_names(covariates),
+        effect_modifiers=_names(effect_modifiers),
+        categorical=_names(categorical),
+        numeric=_names(numeric),
+        probabilities=probabilities,
+        control=None if control is None else label(control),
+        cluster=cluster,
+        order=order,
+    )
+    study = read_study(data, roles)
+    estimator = check_estimator(estimator or study.roles.estimator or "2sls")
+    result = infer(study.samples, estimator, study.roles.effect_modifiers, level)
+    warnings = study.warnings
+    if result.n < study.rows:
+        left_out = (
+            f"{study.rows - result.n:,} of {study.rows:,} rows were left out: "
+            "their instrument, treatment or outcome is missing."
+        )
+        warnings = [left_out, *warnings]
+    notes = (*result.notes, *study.notes)
+    return replace(result, warnings=(*result.warnings, *warnings), notes=notes)
+
+
+def _names(names: Any) -> list[str]:
+    """One name, or several, each once."""
+    if names is None:
+        return []
+    is_one = isinstance(names, str) or not hasattr(names, "__iter__")
+    return [names] if is_one else list(dict.fromkeys(names))

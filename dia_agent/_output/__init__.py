@@ -1,0 +1,1 @@
+"""What is written for people and for other programs: the report and exports."""

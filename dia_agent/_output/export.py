@@ -1,0 +1,185 @@
+"""The log as one table, in CSV, JSON Lines or Parquet. docs/files.md describes the columns."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from collections.abc import Callable, Iterable, Iterator
+from datetime import UTC, datetime
+from typing import IO, Any
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._data.files.export_format import FORMULA_MARKS, PROBABILITY_PREFIX, SETTINGS, escaped
+from .._definition.experiment import Experiment
+from .._log.snapshot import Snapshot
+from .._models.information import at
+from .._models.samples import Array, Categories, chunks
+
+EXTRA_COLUMNS = ("seq", "unit_id", "assigned_at", "policy_version", "treatment", "outcome")
+"""What a snapshot must hold to be exported."""
+
+Columns = dict[str, list[Any]]
+Writer = Callable[[IO[bytes], dict[str, str], Iterable[Columns]], None]
+
+_SO_FAR = "_so_far"
+_OWN = {
+    "arrival": "int64",
+    "unit_id": "string",
+    "assigned_at": "string",
+    "instrument": "string",
+    "probability": "double",
+    "policy_version": "int64",
+    "treatment": "double",
+    "outcome": "double",
+    "complete": "bool",
+    "treatment_so_far": "double",
+    "outcome_so_far": "double",
+    SETTINGS: "string",
+}
+
+
+def writer(format: str) -> Writer:
+    writers = {"csv": _csv, "jsonl": _json_lines, "ndjson": _json_lines, "parquet": _parquet}
+    if format.lower() not in writers:
+        raise InputError(
+            f"the format {format!r} is unknown: give the format (--format) csv, jsonl or parquet"
+        )
+    return writers[format.lower()]
+
+
+def column_types(experiment: Experiment) -> dict[str, str]:
+    """The columns in order, with their Arrow types."""
+    headers = _covariate_headers(experiment)
+    has_window = experiment.outcome_window or experiment.treatment_window
+    types = {
+        name: kind
+        for name, kind in _OWN.items()
+        if name != SETTINGS and (has_window or not name.endswith(_SO_FAR))
+    }
+    for name, header in headers.items():
+        types[header] = "double" if experiment.covariates[name] == "number" else "string"
+    for name, header in _metric_headers(experiment).items():
+        types[header] = "double"
+        if experiment.metrics[name].window is not None:
+            types[header + _SO_FAR] = "double"
+    types |= {PROBABILITY_PREFIX + name: "double" for name in experiment.instruments}
+    types[SETTINGS] = "string"
+    return types
+
+
+def pieces(data: Snapshot, progress: Callable[[float], None]) -> Iterator[Columns]:
+    for rows in chunks(0, len(data.enrolled), len(column_types(data.experiment))):
+        yield columns(data, rows)
+        progress(rows.stop / len(data.enrolled))
+
+
+def _covariate_headers(experiment: Experiment) -> dict[str, str]:
+    """Each covariate's own name, with "x_" before it where that would clash or be a formula."""
+    headers: dict[str, str] = {}
+    for name in experiment.covariates:
+        taken = {*_OWN, *headers.values(), *experiment.covariates.keys() - {name}}
+        headers[name] = _free(name, "x_", taken)
+    return headers
+
+
+def _metric_headers(experiment: Experiment) -> dict[str, str]:
+    """The same with "m_"."""
+    headers: dict[str, str] = {}
+    taken = {*_OWN, *_covariate_headers(experiment).values()}
+    taken |= {header.removesuffix(_SO_FAR) for header in taken}
+    for name in experiment.metrics:
+        header = headers[name] = _free(name, "m_", taken)
+        taken |= {header, header + _SO_FAR, header.removesuffix(_SO_FAR)}
+    return headers
+
+
+def _free(header: str, prefix: str, taken: set[str]) -> str:
+    while header in taken or header.startswith((PROBABILITY_PREFIX, *FORMULA_MARKS)):
+        header = prefix + header
+    return header
+
+
+def columns(data: Snapshot, rows: slice) -> Columns:
+    experiment, enrolled = data.experiment, data.enrolled
+    headers = _covariate_headers(experiment)
+    extra = {name: values[rows] for name, values in data.extra.items()}
+    chances, instrument = data.history.probabilities(rows), enrolled.instrument[rows]
+    treatment, outcome = enrolled.treatment[rows], enrolled.outcome[rows]
+    columns: Columns = {
+        "arrival": extra["seq"],
+        "unit_id": extra["unit_id"],
+        "assigned_at": [
+            datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+            for seconds in extra["assigned_at"]
+        ],
+        "instrument": [experiment.instruments[z] for z in instrument],
+        "probability": at(chances, instrument).tolist(),
+        "policy_version": extra["policy_version"],
+        "treatment": _with_none(treatment),
+        "outcome": _with_none(outcome),
+        "complete": (~np.isnan(treatment + outcome)).tolist(),
+        "treatment_so_far": extra["treatment"],
+        "outcome_so_far": extra["outcome"],
+        SETTINGS: [None] * len(instrument),
+    }
+    for name, column in enrolled.covariates[rows].columns.items():
+        if isinstance(column, Categories):
+            levels = (*column.levels, None)
+            columns[headers[name]] = [levels[code] for code in column.codes]
+        else:
+            columns[headers[name]] = _with_none(column)
+    for name, header in _metric_headers(experiment).items():
+        columns[header] = _with_none(data.metrics[name].final[rows])
+        columns[header + _SO_FAR] = _with_none(data.metrics[name].so_far[rows])
+    for z, name in enumerate(experiment.instruments):
+        columns[PROBABILITY_PREFIX + name] = chances[:, z].tolist()
+    if rows.start == 0 < rows.stop:
+        settings = {
+            "covariates": {
+                headers[name]: "number" if kind == "number" else "category"
+                for name, kind in experiment.covariates.items()
+            },
+            "effect_modifiers": [headers[name] for name in experiment.effect_modifiers],
+            "estimator": experiment.estimator if isinstance(experiment.estimator, str) else "2sls",
+        }
+        settings |= experiment.model_dump(include={"control", "features"}, exclude_defaults=True)
+        columns[SETTINGS][0] = json.dumps(settings)
+    return {name: columns[name] for name in column_types(experiment)}
+
+
+def _with_none(values: Array) -> list[float | None]:
+    return [None if value != value else value for value in values.tolist()]
+
+
+def _csv(file: IO[bytes], types: dict[str, str], pieces: Iterable[Columns]) -> None:
+    def write(rows: Iterable[Iterable[Any]]) -> None:
+        text = io.StringIO()
+        csv.writer(text).writerows(rows)
+        file.write(text.getvalue().encode())
+
+    write([types])
+    for piece in pieces:
+        cells = [
+            map(escaped, piece[name]) if kind == "string" else piece[name]
+            for name, kind in types.items()
+        ]
+        write(zip(*cells, strict=True))
+
+
+def _json_lines(file: IO[bytes], types: dict[str, str], pieces: Iterable[Columns]) -> None:
+    for piece in pieces:
+        for row in zip(*piece.values(), strict=True):
+            file.write(f"{json.dumps(dict(zip(types, row, strict=True)))}\n".encode())
+
+
+def _parquet(file: IO[bytes], types: dict[str, str], pieces: Iterable[Columns]) -> None:
+    import pyarrow
+    from pyarrow import parquet
+
+    schema = pyarrow.schema(list(types.items()))
+    with parquet.ParquetWriter(file, schema) as writer:
+        for piece in pieces:
+            writer.write_table(pyarrow.table(piece, schema=schema))

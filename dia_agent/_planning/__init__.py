@@ -1,0 +1,1 @@
+"""Experiments before they run: `plan` and `simulate`."""

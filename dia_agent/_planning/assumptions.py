@@ -1,0 +1,110 @@
+"""What a plan assumes of each instrument: from guesses, or from a pilot's data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.errors import InputError, shown
+from .._base.values import check_positive, clean_number
+from .._inference.infer import infer
+from .._models.samples import Array, Samples, is_binary
+from .._models.slopes import Slopes
+from .._models.tally import Tally
+from .._models.uptake import Uptake
+
+# An instrument with fewer rows, as an adaptive pilot leaves some, has the noise of all rows.
+_LEAST_ROWS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumptions:
+    """Arrays are (K,)."""
+
+    instruments: list[str]
+    uptake: Array
+    uptake_variance: Array
+    is_binary: bool
+    variance: Array
+    """Of the outcome less the effect times the treatment."""
+    outcome_variance: Array
+    costs: Array
+
+    @classmethod
+    def guessed(cls, uptake: object, outcome_sd: float) -> Assumptions:
+        if not isinstance(uptake, Mapping):
+            raise InputError(
+                f"uptake is {shown(uptake)}: give a mapping from each nudge to its rate"
+            )
+        for name, rate in uptake.items():
+            if not 0 <= clean_number(rate, f"the uptake of {name!r}") <= 1:
+                raise InputError(f"the uptake of {name!r} is {rate}: give a share from 0 to 1")
+        rates = np.array(list(uptake.values()), float)
+        variance = np.full(len(rates), check_positive(outcome_sd, "the outcome's sd") ** 2)
+        return cls(
+            instruments=list(uptake),
+            uptake=rates,
+            uptake_variance=rates * (1 - rates),
+            is_binary=True,
+            variance=variance,
+            outcome_variance=variance,
+            costs=np.zeros(len(rates)),
+        )
+
+    @classmethod
+    def piloted(cls, pilot: Samples, effect: float) -> Assumptions:
+        """As if the effect were this one. Uptake is shrunk, or chance would pass for strength."""
+        pilot = pilot.complete()
+        result, width = infer(pilot), len(pilot.instruments)
+        if not math.isfinite(result.interval[0]):
+            why = " ".join(result.warnings)
+            raise InputError(f"the pilot cannot guide a plan; guess with --uptake instead. {why}")
+        ones = np.ones((len(pilot), 1))
+        fit = Uptake.fit(Tally.of(pilot, ones.__getitem__, 1), Slopes.none(width), pilot.nudges)
+        uptake, binary = fit.mean(ones)[0], is_binary(pilot.treatment)
+        uptake = uptake.clip(0, 1) if binary else uptake
+        untreated = pilot.outcome - result.effect * pilot.treatment
+        return cls(
+            instruments=list(pilot.instruments),
+            uptake=uptake,
+            uptake_variance=uptake * (1 - uptake) if binary else _variances(pilot, pilot.treatment),
+            is_binary=binary,
+            variance=_variances(pilot, untreated),
+            outcome_variance=_variances(pilot, untreated + effect * pilot.treatment),
+            costs=np.zeros(width),
+        )
+
+    def with_costs(self, costs: object) -> Assumptions:
+        if not isinstance(costs, Mapping):
+            raise InputError(f"costs is {shown(costs)}: give a mapping from a nudge to its cost")
+        for name, cost in costs.items():
+            self.check_instrument(name, "costs")
+            if clean_number(cost, f"the cost of {name!r}") < 0:
+                raise InputError(f"the cost of {name!r} is {cost}: give zero or more")
+        return replace(self, costs=np.array([float(costs.get(z, 0)) for z in self.instruments]))
+
+    def check_instrument(self, name: object, what: str) -> None:
+        if name not in self.instruments:
+            raise InputError(f"{what} names {shown(name)}: name one of {shown(self.instruments)}")
+
+    def draw(self, counts: Array, rng: np.random.Generator) -> Array:
+        """(3, K): these counts of users, the sums of their treatments, and of the squares."""
+        if self.is_binary:
+            taken = rng.binomial(counts, self.uptake)
+            return np.array([counts, taken, taken], float)
+        doses = rng.normal(counts * self.uptake, np.sqrt(counts * self.uptake_variance))
+        squares = doses**2 / counts.clip(1) + (counts - 1).clip(0) * self.uptake_variance
+        return np.array([counts, doses, squares])
+
+
+def _variances(pilot: Samples, values: Array) -> Array:
+    """Within each instrument."""
+    z, width = pilot.instrument, len(pilot.instruments)
+    counts = np.bincount(z, minlength=width)
+    squares = (values - (np.bincount(z, values, width) / counts.clip(1))[z]) ** 2
+    own = np.bincount(z, squares, width) / counts.clip(1)
+    variance: Array = np.where(counts < _LEAST_ROWS, squares.mean(), own)
+    return variance.clip(1e-6 * squares.mean() + 1e-100)

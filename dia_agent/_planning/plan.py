@@ -1,0 +1,283 @@
+"""How many users and days an experiment needs, found by simulating it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError, shown
+from .._base.values import DAY, check_positive, clean_number
+from .._data.files.roles import Roles
+from .._data.study import read_study
+from .._definition.experiment import Experiment, seconds
+from .._inference.intervals import normal_quantile
+from .._models.information import best_policy, information
+from .._models.samples import Array
+from .assumptions import Assumptions
+from .result import FIXED, OURS, UNIFORM, Need, Plan
+from .runs import Path, Run, sums_of
+
+Duration = float | str | timedelta
+# Budgets are searched for among these, which lie half a percent apart.
+_LEAST_USERS, _MOST_USERS = 50, 10**11
+_SIZES = np.unique(np.geomspace(_LEAST_USERS, _MOST_USERS, 4_300).round())
+# A run depends a little on its budget, so a few find the size first, to within this factor.
+_SCOUTS, _MOST_ROUNDS, _NEAR = 4, 4, 1.3
+# Runs differ by a quarter in their information. This many times `runs` pin the power to 2 points.
+_OWN_RUNS = 4
+# Of the budget: the batch sizes that are tried.
+_BATCH_SHARES = (1 / 32, 1 / 8, 1 / 4)
+# Fewer re-optimizations are easier to run, so the largest batch this close to the best is chosen.
+_NEAR_ENOUGH = 1.05
+# What is sensible: a year's traffic or, where that is not known, a very large product's.
+_SENSIBLE_DAYS, _SENSIBLE_USERS = 365, 10**7
+
+
+def plan(
+    *,
+    effect: float | None = None,
+    power: float = 0.8,
+    precision: float | None = None,
+    uptake: Mapping[str, float] | None = None,
+    outcome_sd: float | None = None,
+    pilot: Any = None,
+    instrument: str = "instrument",
+    treatment: str = "treatment",
+    outcome: str = "outcome",
+    control: str | None = None,
+    costs: Mapping[str, float] | None = None,
+    daily_users: float | None = None,
+    outcome_delay: Duration = 0,
+    treatment_delay: Duration = 0,
+    runs: int = 9,
+    seed: int = 0,
+    progress: Callable[[float], None] | None = None,
+) -> Plan:
+    """The users, days and money that our design needs, beside the fixed and the uniform split.
+
+    Give the smallest `effect` of interest, or the `precision`: half the width of the 95% interval.
+    `power` is the share of runs that are to find that effect, or to reach that precision.
+
+    Give either each nudge's guessed `uptake` and the `outcome_sd`, or a `pilot`: any data that
+    `analyze` takes, with its three columns named. The delays are from a user's assignment until
+    that value is known. `progress` is called with the share that is done.
+    """
+    goal = _Goal.checked(effect, precision, power)
+    if (uptake is None) == (pilot is None):
+        raise InputError("a plan starts from guesses or from data: give --uptake or --pilot")
+    for name, value, least in (("runs", runs, 1), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} is {shown(value)}: give a whole number, {least} or more")
+    calendar = _Calendar.checked(daily_users, outcome_delay, treatment_delay)
+    if uptake is None:
+        roles = Roles(
+            instruments=[instrument], treatment=treatment, outcome=outcome, categorical=[instrument]
+        )
+        world, notes = _from_pilot(pilot, roles, goal)
+        notes += ["The outcome's spread is the pilot's, not outcome_sd."] * (outcome_sd is not None)
+    else:
+        world = Assumptions.guessed(uptake, 1.0 if outcome_sd is None else outcome_sd)
+        note = "Without the outcome's standard deviation, sizes are in standard deviations."
+        notes = [note] * (outcome_sd is None)
+    if len(world.instruments) < 2 or np.ptp(world.uptake) < 1e-9:
+        raise InputError("no two nudges differ in uptake, so no number of users is enough: add one")
+    if control is not None:
+        world.check_instrument(control, "control")
+    planner = _Planner(world.with_costs(costs or {}), goal, calendar, control, runs, seed)
+    return planner.plan(notes, progress or (lambda share: None))
+
+
+def _from_pilot(data: Any, roles: Roles, goal: _Goal) -> tuple[Assumptions, list[str]]:
+    study = read_study(data, roles)
+    used = f"Using {study.samples.is_complete().sum():,} of the pilot's {study.rows:,} rows."
+    return Assumptions.piloted(study.samples, goal.effect or 0.0), [used, *study.warnings]
+
+
+@dataclass(frozen=True)
+class _Goal:
+    effect: float | None
+    precision: float
+    """For an effect, the one that has its power in large samples."""
+    power: float
+
+    @classmethod
+    def checked(cls, effect: object, precision: object, power: object) -> _Goal:
+        if (effect is None) == (precision is None):
+            raise InputError("a plan needs one goal: give --effect, or else --precision")
+        share, z = clean_number(power, "power"), normal_quantile(0.95)
+        if not 0.5 <= share < 1:
+            raise InputError(
+                f"power is {shown(power)}: give a share from 0.5 to below 1, such as 0.8"
+            )
+        if effect is None:
+            return cls(None, check_positive(precision, "precision"), share)
+        signed = clean_number(effect, "effect")
+        size = check_positive(abs(signed), "the effect's size")
+        return cls(signed, size * z / (z + NormalDist().inv_cdf(share)), share)
+
+    def users(self, paths: Sequence[Path], *, typical: bool = False) -> int | None:
+        """The fewest with which `power` of these runs succeed; for a `typical` precision, half."""
+        sums = sums_of(paths, _SIZES)
+        if self.effect is not None:
+            is_enough = sums.power(abs(self.effect)).mean(axis=0) >= self.power
+        else:
+            share = 0.5 if typical else self.power
+            is_enough = np.quantile(sums.half_width(), share, axis=0) <= self.precision
+        return int(_SIZES[is_enough.argmax()]) if is_enough.any() else None
+
+
+@dataclass(frozen=True)
+class _Calendar:
+    daily_users: float | None
+    outcome_days: float
+    treatment_days: float
+
+    @classmethod
+    def checked(cls, daily_users: object, outcome: object, treatment: object) -> _Calendar:
+        delays = _days(outcome, "outcome_delay"), _days(treatment, "treatment_delay")
+        if daily_users is None and any(delays):
+            raise InputError("a delay means something only beside the traffic: give --daily-users")
+        pace = None if daily_users is None else check_positive(daily_users, "daily_users")
+        return cls(pace, *delays)
+
+    @property
+    def lag(self) -> int:
+        return round((self.daily_users or 0) * self.treatment_days)
+
+    @property
+    def sensible_users(self) -> float:
+        return self.daily_users * _SENSIBLE_DAYS if self.daily_users else _SENSIBLE_USERS
+
+    def days(self, users: int) -> int | None:
+        wait = max(self.outcome_days, self.treatment_days)
+        return math.ceil(users / self.daily_users + wait) if self.daily_users else None
+
+
+def _days(duration: object, what: str) -> float:
+    try:
+        length = clean_number(seconds(duration), what)
+    except ValueError as error:
+        raise InputError(f"{what}: {error}") from None
+    if length < 0:
+        raise InputError(f"{what} is {shown(duration)}: give a duration such as '7d'")
+    if 0 < length < _SENSIBLE_DAYS and not _has_unit(duration):  # Surely meant as days.
+        raise InputError(
+            f"{what} is {shown(duration)}, which would be seconds: give a unit, as in '{length:g}d'"
+        )
+    return length / DAY
+
+
+def _has_unit(duration: object) -> bool:
+    return isinstance(duration, timedelta) or str(duration).strip()[-1].isalpha()
+
+
+@dataclass(frozen=True)
+class _Planner:
+    world: Assumptions
+    goal: _Goal
+    calendar: _Calendar
+    control: str | None
+    runs: int
+    seed: int
+
+    def plan(self, notes: list[str], progress: Callable[[float], None]) -> Plan:
+        uptake, variance = self.world.uptake[None], self.world.variance[None]
+        ideal = self._large_sample_users(best_policy(uptake, variance))
+        budget = self._scouted(1.5 * ideal, adapts=True)
+        progress(0.15)
+        ours = []
+        for path in self._paths(budget, _OWN_RUNS * self.runs, adapts=True):
+            ours.append(path)
+            progress(0.15 + 0.55 * len(ours) / (_OWN_RUNS * self.runs))
+        even = self._large_sample_users(np.full(uptake.shape, 1 / uptake.size))
+        uniform = [*self._paths(self._scouted(even, adapts=False), self.runs, adapts=False)]
+        progress(0.8)
+        by_size = self._by_batch_size(budget)
+        best = min((need for need in by_size.values() if need), default=math.inf)
+        size = max(n for n, need in by_size.items() if (need or math.inf) <= _NEAR_ENOUGH * best)
+        designs = {OURS: ours, FIXED: self._fixed(), UNIFORM: uniform}
+        needs = tuple(self._need(name, paths) for name, paths in designs.items() if paths)
+        excess = (needs[0].users or math.inf) / self.calendar.sensible_users
+        reach = abs(self.goal.effect or self.goal.precision) * math.sqrt(excess)
+        progress(1)
+        return Plan(
+            precision=self.goal.precision,
+            uniform_users=self.goal.users(uniform, typical=True),
+            adaptive_users=by_size[size],
+            batch_size=size,
+            ideal_users=math.ceil(ideal),
+            users_by_batch_size=by_size,
+            notes=(*notes, *self._notes()),
+            effect=self.goal.effect,
+            power=self.goal.power,
+            needs=needs,
+            is_sensible=excess <= 1,
+            within_reach=reach if 1 < excess < math.inf else None,
+        )
+
+    def _notes(self) -> list[str]:
+        if self.calendar.outcome_days <= self.calendar.treatment_days:
+            return []
+        return ["Set treatment_window, or the design will wait for each outcome window to close."]
+
+    def _large_sample_users(self, chances: Array) -> float:
+        each = information(chances, self.world.uptake[None], self.world.variance[None])[0]
+        return float((normal_quantile(0.95) / self.goal.precision) ** 2 / each)
+
+    def _paths(
+        self, budget: float, runs: int, *, adapts: bool, batch_size: int | None = None
+    ) -> Iterator[Path]:
+        names = [f"nudge-{z}" for z in range(len(self.world.instruments))]
+        control = None if self.control is None else self.world.instruments.index(self.control)
+        experiment = Experiment(
+            name="plan",
+            instruments=names,
+            budget=int(min(max(budget, _LEAST_USERS), _MOST_USERS)),
+            batch_size=batch_size,
+            control=None if control is None else names[control],
+        )
+        run = Run(self.world, experiment, self.calendar.lag)
+        for index in range(runs):
+            yield run.path(np.random.default_rng([self.seed, index]), adapts=adapts)
+
+    def _scouted(self, budget: float, *, adapts: bool) -> float:
+        """About the budget that is needed, from a first guess."""
+        for _ in range(_MOST_ROUNDS):
+            found = self.goal.users([*self._paths(budget, _SCOUTS, adapts=adapts)]) or _MOST_USERS
+            budget, guess = found, budget
+            if 1 / _NEAR < budget / guess < _NEAR:
+                break
+        return budget
+
+    def _by_batch_size(self, budget: float) -> dict[int, int | None]:
+        sizes = {max(int(float(f"{budget * share:.1g}")), _LEAST_USERS) for share in _BATCH_SHARES}
+        return {
+            size: self.goal.users(
+                [*self._paths(budget, self.runs, adapts=True, batch_size=size)], typical=True
+            )
+            for size in sorted(sizes)
+        }
+
+    def _fixed(self) -> list[Path]:
+        """Half of the users for the control, the rest evenly, and the nudges pooled."""
+        if self.control is None:
+            return []
+        is_control = np.array(self.world.instruments) == self.control
+        chances = np.where(is_control, 0.5, 0.5 / (len(is_control) - 1))
+        return [Path.steady(self.world, chances, np.where(is_control, -1.0, 1.0))]
+
+    def _need(self, design: str, paths: list[Path]) -> Need:
+        if (users := self.goal.users(paths)) is None:
+            return Need(design, None, None, None)
+        step = 10 ** max(len(str(users)) - 3, 0)
+        users = -(-users // step) * step
+        cost = float(sums_of(paths, np.array([users])).cost.mean())
+        return Need(
+            design, users, self.calendar.days(users), cost if self.world.costs.any() else None
+        )

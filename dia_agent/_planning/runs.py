@@ -1,0 +1,180 @@
+"""Runs of a design on counts instead of users, so that a million users cost no more than a hundred.
+
+Without covariates, the policy and the score's weights depend on the data only through each
+instrument's count and sum of treatments in each stretch. So those are drawn, and go through the
+agent's own fit, warm start and weights. No outcome is drawn: the score's variance is summed.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._definition.experiment import Experiment
+from .._design.limits import Limits
+from .._design.proposal import first_policy
+from .._design.schedule import next_redesign
+from .._design.warm_start import posterior_width, warm_start
+from .._inference.intervals import normal_quantile
+from .._inference.terms import direction_of
+from .._models.basis import INTERCEPT
+from .._models.information import centre
+from .._models.noise import Noise
+from .._models.nudges import Nudges
+from .._models.nuisance import Nuisance
+from .._models.samples import Array, Covariates
+from .._models.slopes import Slopes
+from .._models.tally import Tally, stretch_ends
+from .._models.uptake import Uptake
+from .assumptions import Assumptions
+
+_Z = normal_quantile(0.95)
+# Of the budget. These first users get no weight here, which saves a third of the fits.
+_NEGLIGIBLE = 0.003
+_ONE = np.ones((1, 1))
+
+
+class Sums(NamedTuple):
+    """What a score comes to, with a weight h for each user. Arrays over runs and sizes."""
+
+    slope: Array
+    """The sum of h A, as it was expected."""
+    seen_slope: Array
+    slope_variance: Array
+    variance: Array
+    """Of the score at the true effect."""
+    null_variance: Array
+    """Of the score at zero, which is what tests for an effect."""
+    cost: Array
+
+    def power(self, effect: float) -> Array:
+        """The chance that the interval leaves zero out. For that it must be bounded too."""
+        outcome = effect * np.abs(self.slope) / np.sqrt(self.null_variance + 1e-300)
+        uptake = np.abs(self.slope) / np.sqrt(self.slope_variance + 1e-300)
+        chance: Array = special.ndtr(np.minimum(outcome, uptake) - _Z)
+        return chance
+
+    def half_width(self) -> Array:
+        """Anderson and Rubin's. It is vast while that is unbounded, or no user has any weight."""
+        curvature = (self.seen_slope**2 - _Z**2 * self.slope_variance).clip(1e-300)
+        width: Array = _Z * np.sqrt(np.where(self.variance > 0, self.variance, 1)) / curvature**0.5
+        return width
+
+
+@dataclass(frozen=True)
+class Path:
+    """A run's `Sums` as its users come."""
+
+    users: Array
+    sums: Array
+    """(fields, points)"""
+
+    @classmethod
+    def steady(cls, world: Assumptions, chances: Array, weights: Array) -> Path:
+        """With one policy and one set of weights throughout."""
+        each = _increments(world, chances, weights, chances, chances * world.uptake)
+        return cls(np.arange(2.0), np.column_stack([0 * each, each]))
+
+    def at(self, users: Array) -> Array:
+        """(fields, sizes). Past its end, the last policy and weights stay."""
+        rate = (self.sums[:, -1] - self.sums[:, -2]) / (self.users[-1] - self.users[-2])
+        rate[Sums._fields.index("seen_slope")] = rate[Sums._fields.index("slope")]
+        beyond = np.outer(rate, (users - self.users[-1]).clip(0))
+        sums: Array = np.array([np.interp(users, self.users, row) for row in self.sums]) + beyond
+        return sums
+
+
+def sums_of(paths: Sequence[Path], users: Array) -> Sums:
+    return Sums(*np.stack([path.at(users) for path in paths], axis=1))
+
+
+class Run:
+    """`lag` users come between one's assignment and the moment when their treatment is known."""
+
+    def __init__(self, world: Assumptions, experiment: Experiment, lag: int) -> None:
+        self._world, self._experiment, self._lag = world, experiment, lag
+        self._nudges = Nudges.of(experiment.instruments, experiment.control, {})
+        self._slopes = Slopes.none(len(world.uptake))
+        self._noise = Noise(np.zeros(1), 0.0, np.log(world.variance / world.variance.mean()))
+        self._variance = self._noise.variance(world.uptake[None])
+
+    def path(self, rng: np.random.Generator, *, adapts: bool) -> Path:
+        """A run that does not adapt is uniform."""
+        world, budget, width = self._world, self._experiment.budget, len(self._world.uptake)
+        stretches, known = stretch_ends(budget), self._redesigns() if adapts else []
+        redesigns = {count + self._lag: count for count in known}
+        points = sorted({0, *stretches, *known, *redesigns})
+        first = first_policy(self._experiment).mean_probabilities if adapts else [1 / width] * width
+        chances, (exposure, followed), unit = np.array(first), np.zeros((2, width)), np.inf
+        totals, sums = {0: np.zeros((3, width))}, [np.zeros(len(Sums._fields))]
+        for start, stop in pairwise(points):
+            if start in redesigns:
+                chances = self._policy(_tally(totals, redesigns[start]), redesigns[start], start)
+            if (
+                start > _NEGLIGIBLE * budget
+                and stretches[bisect_right(stretches, start) - 1] == start
+            ):
+                followed, unit = self._followed(_tally(totals, start), exposure)
+            middle = centre(chances[None], followed[None], self._variance)
+            weights = (followed - middle) / self._variance[0] / unit
+            drawn = world.draw(rng.multinomial(stop - start, chances / chances.sum()), rng)
+            totals[stop] = totals[start] + drawn
+            exposure += weights * drawn[0]
+            sums.append(sums[-1] + _increments(world, chances, weights, *drawn[:2]))
+        return Path(np.array(points, float), np.transpose(sums))
+
+    def _redesigns(self) -> list[int]:
+        """The number of known treatments at each."""
+        counts, experiment = [0], self._experiment
+        while (count := next_redesign(experiment, counts[-1])) + self._lag < experiment.budget:
+            counts.append(count)
+        return counts[1:]
+
+    def _followed(self, tally: Tally, exposure: Array) -> tuple[Array, float]:
+        """The uptake that the weights follow, and what they are divided by."""
+        uptake = Uptake.fit(tally, self._slopes, self._nudges)
+        direction = direction_of(uptake, exposure[:, None], tally, self._nudges)
+        return direction.mean(_ONE)[0], uptake.widest_gap(_ONE) or np.inf
+
+    def _policy(self, tally: Tally, known: int, enrolled: int) -> Array:
+        experiment, uptake = self._experiment, Uptake.fit(tally, self._slopes, self._nudges)
+        if not uptake.covariance.any():  # Nobody has taken the treatment, or everybody.
+            return np.array(first_policy(experiment).mean_probabilities)
+        nuisance = Nuisance(uptake, self._noise, np.zeros(1), np.zeros(1), None, self._slopes)
+        batch = next_redesign(experiment, known) - known
+        later = max(1 - batch / (experiment.budget - enrolled), 0)
+        width = posterior_width(later, has_control=experiment.control is not None)
+        allowed = np.ones(self._variance.shape, bool)
+        limits = Limits.of(experiment, enrolled, spent=0)
+        policy = warm_start(nuisance, INTERCEPT, _ONE, allowed, width, limits)
+        return np.array(policy.probabilities(Covariates({}, 1))[0])
+
+
+def _tally(totals: dict[int, Array], count: int) -> Tally:
+    """Of the first users, from the running counts, sums and sums of squares by instrument."""
+    parts = np.diff([totals[end] for end in (0, *stretch_ends(count))], axis=0)
+    return Tally(0.0, parts[:, 0, :, None], parts[:, 1], parts[:, 2].sum(axis=1))
+
+
+def _increments(
+    world: Assumptions, chances: Array, weights: Array, counts: Array, taken: Array
+) -> Array:
+    """The fields of `Sums`, for these users and the sums of their treatments."""
+    users, lift = counts.sum(), world.uptake - chances @ world.uptake
+    squares = users * chances * weights**2
+    return np.array(
+        [
+            users * (chances * weights) @ lift,
+            weights @ (taken - counts * (chances @ world.uptake)),
+            squares @ (world.uptake_variance + lift**2),
+            squares @ world.variance,
+            squares @ world.outcome_variance,
+            counts @ world.costs,
+        ]
+    )

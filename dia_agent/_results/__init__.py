@@ -1,0 +1,1 @@
+"""What the API returns of a running experiment, and the findings that every result carries."""

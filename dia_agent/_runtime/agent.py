@@ -1,0 +1,344 @@
+"""The async agent: the one object that a backend talks to."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Any, Literal, Self, TypeVar
+from uuid import UUID
+
+from .._base.errors import DiaError, InputError, LogUnavailableError, shown
+from .._base.values import check_positive
+from .._data.frames import as_entries
+from .._decision.questions import EffectOn, Question, Standing
+from .._decision.verdict import with_verdict
+from .._definition.experiment import EVENT_FIELDS, Experiment
+from .._definition.requests import REQUEST_FIELDS, Request, Validator
+from .._inference.estimate import Estimate
+from .._log import operations, policies
+from .._log.assignments import not_enrolled
+from .._log.database import Database
+from .._log.log import Log
+from .._log.snapshot import snapshot
+from .._log.status import read_status
+from .._log.urls import SqliteFile, parse_url
+from .._log.writer import Answer, Writer, in_commits
+from .._results.records import UNAVAILABLE, Assignment, PolicyRecord, Receipt, Status
+from .worker import jobs
+from .worker.process import WorkerProcess
+from .worker.scheduler import Scheduler
+from .worker.standing import Standings, UnknownError
+
+T = TypeVar("T")
+Id = str | int | UUID
+# A larger log is analyzed in the worker's process, so that this one stays small and responsive.
+_MOST_ROWS_HERE = 20_000
+_logger = logging.getLogger("dia_agent")
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What an open agent consists of."""
+
+    log: Log
+    writer: Writer
+    process: WorkerProcess
+    scheduler: Scheduler
+    standings: Standings
+    loop: asyncio.AbstractEventLoop
+
+
+@dataclass
+class _Amendment:
+    """Shared by an agent's copies: to open again must not undo what others have amended since."""
+
+    is_due: bool
+
+
+class Agent:
+    """Assigns instruments, records what users did, redesigns the policy and estimates the effect.
+
+    Open it with `async with`, and use it from that event loop. Any number of agents, in any number
+    of processes, may share an experiment.
+
+    Args:
+        database: `sqlite:///path` or `postgresql://...`.
+        worker: whether this agent re-optimizes by itself. `reoptimize` works either way.
+        timeout: seconds to wait for a database that is down, locked or full.
+        on_unavailable: after that wait, `assign` raises or gives the experiment's fallback.
+        worker_timeout: seconds after which a silent worker is ended.
+        synchronous: SQLite's setting. "normal" is faster, and can lose commits in a power cut.
+        amend: on the first opening, store this definition's settings and all that it adds.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        database: str,
+        *,
+        worker: bool = True,
+        timeout: float = 10.0,
+        on_unavailable: Literal["raise", "fallback"] = "raise",
+        worker_timeout: float = 300.0,
+        synchronous: Literal["full", "normal"] = "full",
+        amend: bool = False,
+    ) -> None:
+        if not isinstance(experiment, Experiment):
+            raise InputError(f"experiment is {shown(experiment)}: give a dia_agent.Experiment")
+        if on_unavailable not in ("raise", "fallback"):
+            raise InputError(
+                f'on_unavailable is {shown(on_unavailable)}: give "raise" or "fallback"'
+            )
+        if on_unavailable == "fallback" and experiment.fallback is None:
+            raise InputError('on_unavailable="fallback" needs one: set the experiment\'s fallback')
+        if synchronous not in ("full", "normal"):
+            raise InputError(f'synchronous is {shown(synchronous)}: give "full" or "normal"')
+        # Its lists could be changed behind our back, so keep a copy.
+        self._experiment = Experiment.model_validate(dict(experiment))
+        self._place, self._timeout = parse_url(database), check_positive(timeout, "timeout")
+        self._synchronous, self._is_sqlite = synchronous, isinstance(self._place, SqliteFile)
+        self._worker_timeout = check_positive(worker_timeout, "worker_timeout")
+        self._worker = worker
+        self._amendment = _Amendment(is_due=amend)
+        self._falls_back = on_unavailable == "fallback"
+        self._parts: Parts | None = None
+
+    @property
+    def experiment(self) -> Experiment:
+        """This agent's own definition. The settings of a later version in the log override it."""
+        return self._experiment
+
+    async def __aenter__(self) -> Self:
+        if self._parts:
+            raise DiaError("the agent is open already: enter it once, and share it")
+        database = Database(self._place.url, timeout=self._timeout, synchronous=self._synchronous)
+        log = Log(database, self._experiment, amend=self._amendment.is_due)
+        try:
+            await log.state()  # Migrates the log, and checks the definition.
+        except BaseException as error:
+            if not (self._falls_back and isinstance(error, LogUnavailableError)):
+                await log.database.close()
+                raise
+            _logger.warning("Starting without the log: %s", error)
+        self._amendment.is_due &= log.opened is None
+        process = WorkerProcess(self._worker_timeout)
+        scheduler = Scheduler(log, process, automatic=self._worker)
+        loop = asyncio.get_running_loop()
+        self._parts = Parts(
+            log=log,
+            writer=Writer(log),
+            process=process,
+            scheduler=scheduler,
+            standings=Standings(partial(self._answer, Standing()), self._timeout),
+            loop=loop,
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        parts, self._parts = self._parts, None
+        if parts:
+            self._amendment.is_due &= parts.log.opened is None
+            await asyncio.shield(_close(parts))
+
+    async def assign(
+        self,
+        unit_id: Id,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        eligible: Iterable[str] | None = None,
+    ) -> Assignment:
+        """The user's instrument, once it is committed. A user keeps the first one for good."""
+        parts = self._open()
+        request = parts.log.validator.request(unit_id, covariates, eligible)
+        (answer,) = await parts.writer.assign((request,))
+        return answer if isinstance(answer, Assignment) else self._instead(answer, request)
+
+    async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
+        """`assign` for ids, dicts of its arguments or a frame's rows. One bad one refuses all."""
+        parts = self._open()
+        validator = parts.log.validator
+
+        def request(user: object) -> Request:
+            return (
+                validator.request_from(user)
+                if isinstance(user, Mapping)
+                else validator.request(user)
+            )
+
+        outage: LogUnavailableError | None = None
+
+        async def store(requests: Sequence[Request]) -> list[Answer]:
+            nonlocal outage
+            answers = await parts.writer.assign(requests, outage)
+            errors = (one for one in answers if isinstance(one, LogUnavailableError))
+            if outage is None and (outage := next(errors, None)):
+                self._note_outage(outage)
+            return answers
+
+        users = as_entries(users, REQUEST_FIELDS, "covariates", parts.log.experiment.covariates)
+        requests = _checked(users, request)
+        answers = zip(await in_commits(store, requests), requests, strict=True)
+        return [
+            answer if isinstance(answer, Assignment) else self._instead(answer, asked, quiet=True)
+            for answer, asked in answers
+        ]
+
+    async def record(
+        self,
+        unit_id: Id,
+        treatment: float | None = None,
+        outcome: float | None = None,
+        *,
+        metrics: Mapping[str, float] | None = None,
+        event_id: Id | None = None,
+        at: datetime | str | float | None = None,
+    ) -> Receipt:
+        """Store what a user did, what came of it, further metrics, or several of these.
+
+        `at` is when it happened.
+        """
+        parts = self._open()
+        event = parts.log.validator.event(unit_id, treatment, outcome, event_id, at, metrics)
+        return (await parts.writer.record([event]))[0]
+
+    async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
+        """`record` for dicts of its arguments, or a frame's rows. One bad one refuses all."""
+        parts = self._open()
+        events = as_entries(events, EVENT_FIELDS, "metrics", parts.log.experiment.metrics)
+        return await in_commits(
+            parts.writer.record, _checked(events, parts.log.validator.event_from)
+        )
+
+    async def reoptimize(self) -> PolicyRecord:
+        """Redesign the policy now. Returns once the result is in service, or known not to be."""
+        return await self._open().scheduler.reoptimize()
+
+    async def estimate(
+        self,
+        level: float = 0.95,
+        *,
+        metric: str | None = None,
+        effect_modifiers: Sequence[str] | None = None,
+    ) -> Estimate:
+        """The effect on the outcome or on a further metric, from all complete samples.
+
+        `effect_modifiers` replace the experiment's for this call.
+        """
+        return await self._answer(EffectOn.checked(level, metric, effect_modifiers))
+
+    async def status(self) -> Status:
+        """Counts, state and the verdict, for which it reads every user."""
+        parts = self._open()
+        status = await read_status(parts.log)
+        experiment, is_large = parts.log.experiment, status.enrolled > _MOST_ROWS_HERE
+        try:
+            evidence = await parts.standings.evidence(status, experiment, is_large=is_large)
+        except UnknownError:
+            return status
+        return with_verdict(status, experiment, evidence)
+
+    async def pause(self, fallback: str | None = None) -> None:
+        """Enrol nobody until `resume`. New users get the fallback; events are still recorded."""
+        await operations.set_phase(self._open().log, "paused", fallback)
+
+    async def resume(self) -> None:
+        """Enrol new users again."""
+        await operations.set_phase(self._open().log, "running")
+
+    async def stop(self, fallback: str | None = None) -> None:
+        """Like `pause`, but for good."""
+        await operations.set_phase(self._open().log, "stopped", fallback)
+
+    async def pause_instrument(self, instrument: str) -> None:
+        """Give this instrument to no new user. Those who have it keep it."""
+        await operations.set_paused(self._open().log, instrument, paused=True)
+
+    async def resume_instrument(self, instrument: str) -> None:
+        """Give a paused instrument to new users again."""
+        await operations.set_paused(self._open().log, instrument, paused=False)
+
+    async def rollback(self, version: int) -> PolicyRecord:
+        """Serve an earlier policy (0 is the first), and keep it until `reoptimize` is called."""
+        return await self._open().log.write(
+            lambda tx, state: policies.roll_back(tx, state, version)
+        )
+
+    async def erase(self, unit_id: Id) -> bool:
+        """Delete all of a user's data from the log. False if there was none."""
+        return await operations.erase(self._open().log, unit_id)
+
+    async def _answer(self, question: Question[T]) -> T:
+        parts = self._open()
+        small = (await parts.log.state()).enrolled <= _MOST_ROWS_HERE
+        experiment = parts.log.experiment
+        question.metrics(experiment)  # Bad input is refused here, and not as the worker's failure.
+        if small and not question.needs_torch(experiment):
+            data = await snapshot(parts.log, wanted=question.metrics)
+            return await asyncio.to_thread(question.answer, data)
+        job = partial(jobs.answer, parts.log.database.url, experiment, question)
+        return await parts.process.share(question, job)
+
+    def _open(self) -> Parts:
+        parts = self._parts
+        if parts is None:
+            raise DiaError("the agent is not open: use it inside `async with Agent(...) as agent`")
+        if parts.loop is not asyncio.get_running_loop():  # A fork's child never has its parent's.
+            raise DiaError(
+                "the agent was opened in another event loop, or before a fork: open one in each "
+                "process and loop, or use SyncAgent"
+            )
+        return parts
+
+    def _unanswered(
+        self,
+        error: LogUnavailableError,
+        /,
+        unit_id: object,
+        covariates: object = None,
+        *,
+        eligible: object = None,
+    ) -> Assignment:
+        """What `assign` gives in an outage. It needs no event loop."""
+        validator = Validator(self._experiment, self._experiment)
+        return self._instead(error, validator.request(unit_id, covariates, eligible))
+
+    def _instead(self, error: DiaError, request: Request, *, quiet: bool = False) -> Assignment:
+        """The fallback, if the error is an outage and the agent is to give one."""
+        if not isinstance(error, LogUnavailableError):
+            raise error
+        if not quiet:
+            self._note_outage(error)
+        answer = not_enrolled(self._experiment, request, self._experiment.fallback, UNAVAILABLE)
+        if isinstance(answer, InputError):
+            raise answer
+        return answer
+
+    def _note_outage(self, error: LogUnavailableError) -> None:
+        if not self._falls_back:
+            raise error
+        _logger.warning("Giving the fallback instrument: %s", error)
+
+
+async def _close(parts: Parts) -> None:
+    await parts.scheduler.close()
+    parts.process.close()
+    await parts.writer.close()
+    await parts.log.database.close()
+
+
+def _checked(entries: Iterable[object], check: Callable[[object], T]) -> list[T]:
+    if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
+        raise InputError(f"{shown(entries)} is not a list of entries: wrap it in a list")
+    checked = []
+    for index, entry in enumerate(entries):
+        try:
+            checked.append(check(entry))
+        except InputError as error:
+            raise InputError(
+                f"nothing was stored; in the entry at index {index}, {error}", error.code
+            ) from None
+    return checked

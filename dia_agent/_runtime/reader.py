@@ -1,0 +1,169 @@
+"""Reading an experiment's log without changing it."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+from .._base.errors import InputError, shown
+from .._base.threads import forks_unannounced, outlast_threads, run_aside, under_gevent
+from .._base.values import check_level
+from .._decision.questions import EffectOn, Standing
+from .._decision.verdict import with_verdict
+from .._definition.experiment import Experiment
+from .._inference.estimate import Estimate
+from .._log.log import Log
+from .._log.snapshot import Snapshot, snapshot
+from .._log.status import read_status
+from .._output import export
+from .._output.files import new_file
+from .._output.report import EXTRA_COLUMNS, Report
+from .._results.records import Status
+
+T = TypeVar("T")
+# Reading the rows is about this much of the time of an estimate, and of an export.
+_READING_SHARE = 0.6
+
+
+class Reader:
+    """An experiment in a log, for reading only. It never creates or changes a database.
+
+    Each call blocks, and sees the log as it is at that moment. There is nothing to close.
+
+    Args:
+        database: `sqlite:///path` or `postgresql://...`.
+        experiment: its name, or its definition. It can be left out if the log holds only one.
+        progress: called with the share that is done, during a call that reads every user.
+    """
+
+    def __init__(
+        self,
+        database: str,
+        experiment: str | Experiment | None = None,
+        *,
+        progress: Callable[[float], None] | None = None,
+    ) -> None:
+        if not isinstance(experiment, str | Experiment | None):
+            raise InputError(f"experiment is {shown(experiment)}: give a name or an Experiment")
+        self._database, self._wanted = database, experiment
+        self._progress = progress or (lambda share: None)
+        name = self.experiment.name  # A wrong URL or name fails here, not at the first use.
+        self._wanted = experiment or name
+
+    @property
+    def experiment(self) -> Experiment:
+        """The definition that was given, or else the stored one, which can open an `Agent`."""
+
+        async def read(log: Log) -> Experiment:
+            return log.own
+
+        return self._run(read)
+
+    def status(self) -> Status:
+        """Counts, state and the verdict, for which it reads every user."""
+
+        async def read(log: Log) -> tuple[Status, Experiment, Snapshot | None]:
+            status = await read_status(log)
+            if not Standing.is_worthwhile(status, log.experiment):
+                return status, log.experiment, None
+            return status, log.experiment, await self._snapshot(log, Standing().metrics)
+
+        status, experiment, data = self._run(read)
+        return with_verdict(status, experiment, Standing().answer(data) if data else None)
+
+    def estimate(
+        self,
+        level: float = 0.95,
+        *,
+        metric: str | None = None,
+        effect_modifiers: Sequence[str] | None = None,
+    ) -> Estimate:
+        """The effect on the outcome or on a further metric, as `Agent.estimate` gives it."""
+        question = EffectOn.checked(level, metric, effect_modifiers)
+        return question.answer(self._run(lambda log: self._snapshot(log, question.metrics)))
+
+    def samples(self) -> dict[str, list[Any]]:
+        """Every user, as the columns of an export. pandas, polars and `analyze` take them."""
+        data = self._run(self._everything)
+        return export.columns(data, slice(0, len(data.enrolled)))
+
+    def export(
+        self,
+        file: str | os.PathLike[str] | IO[bytes],
+        format: str | None = None,
+        *,
+        replace: bool = False,
+    ) -> int:
+        """Write every user to a path or a binary file, and return their number.
+
+        The format is "csv", "jsonl" or "parquet"; by default that of the path's suffix.
+        """
+        if isinstance(file, str | os.PathLike):
+            write = export.writer(format or Path(file).suffix[1:])
+            target: Any = new_file(Path(file), replace=replace)
+        else:
+            write, target = export.writer(format or "csv"), nullcontext(file)
+
+        def progress(share: float) -> None:
+            self._progress(_READING_SHARE + (1 - _READING_SHARE) * share)
+
+        with target as output:
+            data = self._run(self._everything)
+            write(output, export.column_types(data.experiment), export.pieces(data, progress))
+        return len(data.enrolled)
+
+    def report(self, level: float = 0.95) -> Report:
+        """The result as one HTML page. A notebook shows it, and its `save` writes it."""
+        level = check_level(level)
+
+        async def read(log: Log) -> tuple[Status, Snapshot]:
+            status = await read_status(log)
+            return status, await self._snapshot(log, _all_metrics, EXTRA_COLUMNS)
+
+        status, data = self._run(read)
+        estimate, evidence = EffectOn(level).answer(data), None
+        if Standing.is_worthwhile(status, data.experiment):
+            evidence = Standing().answer(data, estimate if level == EffectOn().level else None)
+        effects = [name for name, metric in data.experiment.metrics.items() if not metric.guardrail]
+        metrics = [EffectOn(level, name).answer(data) for name in effects]
+        return Report.of(with_verdict(status, data.experiment, evidence), estimate, metrics, data)
+
+    async def _everything(self, log: Log) -> Snapshot:
+        return await self._snapshot(log, _all_metrics, export.EXTRA_COLUMNS)
+
+    async def _snapshot(
+        self, log: Log, wanted: Callable[[Experiment], Iterable[str]], extra: Sequence[str] = ()
+    ) -> Snapshot:
+        def progress(share: float) -> None:
+            self._progress(_READING_SHARE * share)
+
+        return await snapshot(log, extra, progress, wanted=wanted)
+
+    def _run(self, work: Callable[[Log], Awaitable[T]]) -> T:
+        async def opened() -> T:
+            async with Log.read_only(self._database, self._wanted) as log:
+                return await work(log)
+
+        try:
+            if _in_event_loop() or under_gevent():  # As in a notebook, whose own loop is running.
+                return run_aside(opened).result()
+            return asyncio.run(opened())
+        finally:
+            if forks_unannounced():
+                outlast_threads()
+
+
+def _all_metrics(experiment: Experiment) -> Iterable[str]:
+    return experiment.metrics
+
+
+def _in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True

@@ -1,0 +1,121 @@
+"""One opening of a `SyncAgent`: the async agent, on an event loop in a thread of its own."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import sys
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from copy import copy
+from functools import partial
+from typing import Any, TypeVar
+
+from .._base.threads import Reply, forks_unannounced, run_aside
+from .._log.database import CALLED_AT
+from .agent import Agent
+
+T = TypeVar("T")
+Call = Callable[[Agent], Coroutine[Any, Any, T]]
+# Seconds. About what a commit takes on a slow disk.
+_A_COMMIT = 0.25
+_logger = logging.getLogger("dia_agent")
+
+
+def _freezes_threads() -> bool:
+    """Without its option, uWSGI before 2.0.27 keeps the interpreter's lock between requests."""
+    return not getattr(sys.modules.get("uwsgi"), "has_threads", True)
+
+
+class Session:
+    """It opens in the background, and lasts until `end`."""
+
+    def __init__(self, agent: Agent) -> None:
+        self.opened: Reply[None] = Reply()
+        self._agent = copy(agent)  # The session before this one may still be closing.
+        self._calls: dict[Reply[Any], asyncio.Task[Any]] = {}
+        self._ending = asyncio.Event()
+        self._freezes, self._parked = _freezes_threads(), False
+        if self._freezes and not forks_unannounced():
+            _logger.warning(
+                "uWSGI stops background threads between requests, so redesigns will be late: "
+                "start it with --enable-threads"
+            )
+        self._ended = run_aside(self._serve)
+
+    def submit(self, call: Call[T], called_at: float | None) -> Reply[T]:
+        """Once it is open. `called_at` is given if the caller has had to wait for that."""
+        reply: Reply[T] = Reply()
+        self._loop.call_soon_threadsafe(self._start, call, called_at, reply)
+        return reply
+
+    def cancel(self, reply: Reply[Any]) -> None:
+        with suppress(RuntimeError):  # The session has ended meanwhile.
+            self._loop.call_soon_threadsafe(
+                lambda: reply in self._calls and self._calls[reply].cancel()
+            )
+
+    def end(self, *, yielding: bool = True) -> None:
+        """Returns once the calls in progress are answered and everything is released."""
+        self.opened.wait(yielding=yielding)
+        if self.opened.error is None:
+            with suppress(RuntimeError):  # Another thread has ended it.
+                self._loop.call_soon_threadsafe(self._ending.set)
+        self._ended.wait(yielding=yielding)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._ended.done
+
+    async def _serve(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        try:
+            async with self._agent:
+                self.opened.give(None)
+                await self._ending.wait()
+                if self._calls:
+                    await asyncio.wait(self._calls.values())
+                self._unpark()
+        except BaseException as error:
+            if self.opened.done:
+                _logger.exception("The agent did not close cleanly")
+            else:
+                self.opened.fail(error)
+
+    def _start(self, call: Call[T], called_at: float | None, reply: Reply[T]) -> None:
+        task = self._calls[reply] = self._loop.create_task(self._run(call, called_at))
+        task.add_done_callback(partial(self._answer, reply))
+
+    async def _run(self, call: Call[T], called_at: float | None) -> T:
+        self._unpark()
+        if called_at is not None:
+            log = self._agent._open().log
+            if log.opened:  # A slow start is no outage, so leave time for one commit.
+                called_at = max(called_at, time.monotonic() - log.database.timeout + _A_COMMIT)
+            CALLED_AT.set(called_at)
+        try:
+            return await call(self._agent)
+        finally:
+            if self._freezes and len(self._calls) == 1:
+                await self._park()
+
+    def _answer(self, reply: Reply[T], task: asyncio.Task[T]) -> None:
+        del self._calls[reply]
+        try:
+            reply.give(task.result())
+        except BaseException as error:
+            reply.fail(error)
+
+    async def _park(self) -> None:
+        """Keep background writes from starting: one that froze would block all other processes."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_A_COMMIT):
+                self._parked = await self._agent._open().log.database.writing.acquire()
+        if len(self._calls) > 1:
+            self._unpark()
+
+    def _unpark(self) -> None:
+        if self._parked:
+            self._parked = False
+            self._agent._open().log.database.writing.release()

@@ -1,0 +1,119 @@
+"""Events that cannot count are part of the result."""
+
+import asyncio
+import time
+
+import pytest
+
+from benchmarks.studies import lossy_log
+from dia_agent import Agent, Reader
+from dia_agent._results.health import Health
+from dia_agent._runtime.link import Link
+from dia_agent._runtime.worker import upkeep
+
+from ..helpers import experiment, sql, until
+
+DAY = 86400
+
+
+async def outcomes(database):
+    rows = await sql(database, "SELECT outcome FROM dia_samples ORDER BY arrival")
+    return [row["outcome"] for row in rows]
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("refused", "bad_outcome"), ("unmatched", "held")])
+async def test_lost_events_lead_the_warnings_and_withhold_the_precision(sqlite, fault, cause):
+    result, is_reached = await lossy_log(sqlite, fault, seed=0)
+    assert getattr(result.health, fault) == pytest.approx(0.38, abs=0.03) and not is_reached
+    assert result.health.defaulted == pytest.approx(getattr(result.health, fault))
+    assert result.warnings[0].startswith("Do not trust") and cause in result.warnings[0]
+    page = Reader(sqlite).report()
+    assert page.status.warnings == result.warnings[:1] and "Do not trust" in str(page.status)
+    assert "Do not trust" in page.html.partition("<h2>")[0] and "none is missing" not in page.html
+
+
+async def test_a_sound_log_has_no_warning(sqlite):
+    result, is_reached = await lossy_log(sqlite, "none", seed=0)
+    assert is_reached and result.warnings == () and result.health == Health()
+
+
+def test_silent_users_are_a_note_unless_lost_events_could_be_theirs():
+    events = dict.fromkeys(("held", "conflict", "late", "unknown", "refused"), 0)
+    events["stored"] = 100_000
+    silent = Health.of(events, {}, closed=50_000, defaulted=0.98)
+    assert silent.is_sound and "98% of the users" in silent.notes[0]
+    purchases_lost = Health.of(events | {"refused": 400}, {}, closed=50_000, defaulted=0.98)
+    assert purchases_lost.refused < 0.005 and not purchases_lost.is_sound
+
+
+async def test_refusals_group_by_their_code(database):
+    async with Agent(experiment(outcome_rule="sum"), database) as agent:
+        link = Link(agent)
+        events = [{"unit_id": "u", "outcome": f"{n} EUR", "event_id": n} for n in range(30)]
+        events += [{"unit_id": "u", "outcome": 1}, {"unit_id": "u", "treatment": 2}, {"id": 1}]
+        receipts = await link.record([link.event(event) for event in events])
+        causes = (await agent.status()).health.causes
+    rows = await sql(database, "SELECT code, count(*) AS n FROM dia_rejects GROUP BY code")
+    expected = {"bad_outcome": 30, "no_event_id": 1, "bad_treatment": 1, "not_an_object": 1}
+    assert {row["code"]: row["n"] for row in rows} == causes == expected
+    assert receipts[0].code == next(iter(causes)) == "bad_outcome"
+
+
+async def test_events_that_are_sent_again_restore_the_health(database):
+    async with Agent(experiment(outcome_window=0.01, outcome_rule="sum"), database) as agent:
+        start, link = time.time(), Link(agent)
+        await agent.assign("u")
+        await asyncio.sleep(0.05)
+        events = [{"unit_id": "u", "event_id": n, "outcome": n} for n in (1, 2)]
+        await link.record([link.event(events[0]), link.event(events[1] | {"outcome": "two"})])
+        assert (await agent.status()).health.causes == {"late": 1, "bad_outcome": 1}
+        receipts = await agent.record_many([event | {"at": start} for event in events] * 2)
+        assert [one.status for one in receipts] == ["stored"] * 2 + ["duplicate"] * 2
+        assert (await agent.status()).health == Health()
+    assert await outcomes(database) == [3]
+    assert len(await sql(database, "SELECT * FROM dia_rejects WHERE mended")) == 2
+
+
+async def test_the_service_s_log_hears_of_it_once(sqlite, caplog, monkeypatch):
+    monkeypatch.setattr(upkeep, "_LONGEST_ROUND", 0.02)
+    async with Agent(experiment(), sqlite) as agent:
+        await agent.record("nobody", 1, 1)
+        await until(lambda: "100% match no assigned user" in caplog.text)
+        await agent.record("somebody else", 1, 1)
+        await asyncio.sleep(0.2)
+    assert len(caplog.records) == 1
+
+
+@pytest.mark.parametrize("held", [False, True])
+async def test_a_window_starts_at_the_assignment_but_for_clock_skew(database, held):
+    async with Agent(experiment(outcome_window="7d", outcome_rule="sum"), database) as agent:
+        await agent.assign_many([] if held else ["u"])
+        old = {"unit_id": "u", "outcome": 500, "event_id": "old", "at": time.time() - 365 * DAY}
+        await agent.record_many([old])
+        await agent.record("u", outcome=20, event_id="skewed", at=time.time() - 90)
+        await agent.assign("u")
+        (again,) = await agent.record_many([old])
+        assert (again.status, again.code) == ("refused", "before_assignment")
+        assert (await agent.status()).health.causes == {"before_assignment": 1}
+    assert await outcomes(database) == [20]
+
+
+@pytest.mark.parametrize("ahead", [60, 30 * DAY])
+async def test_an_event_from_the_future_counts_and_outranks_no_later_one(database, ahead):
+    async with Agent(experiment(outcome_window="7d"), database) as agent:
+        await agent.assign("u")
+        assert (await agent.record("u", outcome=1, at=time.time() + ahead)).status == "stored"
+        await agent.record("u", outcome=2)
+        assert await outcomes(database) == [2]
+        # As a release that did not check could have left it.
+        await sql(database, f"UPDATE dia__assignments SET outcome_at = {time.time() + DAY}")
+        await agent.record("u", outcome=3, at=time.time() - 5)
+    assert await outcomes(database) == [3]
+
+
+async def test_one_fast_clock_keeps_its_own_order(sqlite):
+    async with Agent(experiment(), sqlite) as agent:
+        await agent.assign("u")
+        for outcome, ahead in ((2, 50), (1, 40)):
+            await agent.record("u", outcome=outcome, at=time.time() + ahead)
+    assert await outcomes(sqlite) == [2]
