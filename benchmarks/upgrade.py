@@ -8,7 +8,7 @@ import time
 
 from dia_agent import Agent, Reader
 from tests.helpers import sql
-from tests.log.test_upgrade import EXPERIMENT, first_revision
+from tests.log.test_upgrade import EXPERIMENT, released_log
 from tests.services import Postgres
 
 from .common import header, row
@@ -25,7 +25,7 @@ _COPIES = {
 
 async def measure(name: str, url: str) -> None:
     """The stored dump, with its first user and event repeated."""
-    await first_revision(url)
+    await released_log(url)
     for table, columns in _COPIES.items():
         copied = columns.replace("seq, unit_id", "1000 + n, 'user-' || n")
         await sql(

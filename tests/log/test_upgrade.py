@@ -20,7 +20,6 @@ from dia_agent._log.migrate import REVISIONS
 from ..helpers import run, sql
 from ..services import ROOT
 
-DUMP = (ROOT / "tests/data/format_0001.sql").read_text()
 EXPECTED = json.loads((ROOT / "tests/data/format_0001.json").read_text())
 EXPERIMENT = Experiment(**EXPECTED["experiment"])
 VIEWS = {"dia_samples": "arrival", "dia_policies": "version", "dia_rejects": "received_at"}
@@ -28,20 +27,21 @@ VIEWS = {"dia_samples": "arrival", "dia_policies": "version", "dia_rejects": "re
 
 @pytest.fixture
 async def old(database):
-    return await first_revision(database)
+    return await released_log(database)
 
 
-async def first_revision(database):
+async def released_log(database, stored="0001"):
     """The released dump, which on PostgreSQL is copied into that revision's tables."""
+    dump = (ROOT / f"tests/data/format_{stored}.sql").read_text()
     if database.startswith("sqlite"):
         with closing(sqlite3.connect(database.removeprefix("sqlite:///"))) as db:
-            db.executescript(DUMP)
+            db.executescript(dump)
         return database
 
     def create(connection):
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(ROOT / "migrations"))
-        command.upgrade(config, "0001")
+        command.upgrade(config, stored)
         connection.commit()
 
     target = Database(database, timeout=10)
@@ -50,7 +50,7 @@ async def first_revision(database):
     await target.close()
     connection = await asyncpg.connect(database)
     with closing(sqlite3.connect(":memory:")) as db:
-        db.executescript(DUMP)
+        db.executescript(dump)
         tables = "SELECT name FROM sqlite_master WHERE type = 'table' AND name GLOB 'dia__*'"
         for (table,) in db.execute(tables).fetchall():
             if table.startswith("dia__"):
@@ -97,6 +97,19 @@ def test_later_revisions_are_read_as_they_are_too(sqlite, tmp_path, stored):
         revenue = reader.estimate(metric="revenue").textbook.effect
         assert revenue == pytest.approx(expected["revenue"])
     assert (tmp_path / "log.db").read_bytes() == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stored", REVISIONS[1:])
+async def test_later_revisions_open_whole_on_postgresql(postgres, stored):
+    url = await released_log(postgres.new_database(), stored)
+    expected = json.loads((ROOT / f"tests/data/format_{stored}.json").read_text())
+    async with Agent(Experiment(**expected["experiment"]), url, worker=False) as agent:
+        given = await agent.assign_many(expected["probabilities"].keys())
+        for one, logged in zip(given, expected["probabilities"].values(), strict=True):
+            assert list(one.probabilities.values()) == pytest.approx(logged, abs=1e-12)
+        assert (await agent.estimate()).textbook.effect == pytest.approx(expected["textbook"])
+        assert (await agent.status()).events == expected["events"]
 
 
 async def test_a_process_of_the_earlier_release_can_still_write(old):
