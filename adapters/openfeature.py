@@ -32,7 +32,7 @@ _logger = logging.getLogger("dia_agent.openfeature")
 
 
 class DiaProvider(AbstractProvider):
-    """Serves one string flag, whose key is the experiment's name and whose value is the instrument.
+    """Serves the `agent`'s experiment as a string flag of its name, whose value is the instrument.
 
     The targeting key is the user's id. Attributes that are covariates are used, and so is
     "eligible"; the others are ignored. Tracking `treatment_event`, `outcome_event` or a metric's

@@ -4,15 +4,18 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from . import results, worlds
     from ._base.errors import BrokerError, DiaError, InputError, LogUnavailableError, WorkerError
     from ._data.files.data_file import DataFile
     from ._definition.estimator import Batch, Estimator
-    from ._definition.experiment import Experiment
+    from ._definition.experiment import Experiment, Metric, Search
     from ._inference.analyze import analyze
     from ._inference.estimate import Estimate
     from ._planning.plan import plan
     from ._planning.simulate import simulate
-    from ._results.records import Assignment, PolicyRecord, Receipt, Status
+    from ._results.findings import Finding
+    from ._results.records import Assignment, PolicyRecord, Receipt
+    from ._results.status import Status
     from ._runtime.agent import Agent
     from ._runtime.reader import Reader
     from ._runtime.sync import SyncAgent
@@ -29,17 +32,22 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Experiment",
+    "Finding",
     "InputError",
     "LogUnavailableError",
+    "Metric",
     "PolicyRecord",
     "Reader",
     "Receipt",
+    "Search",
     "Status",
     "SyncAgent",
     "WorkerError",
     "analyze",
     "plan",
+    "results",
     "simulate",
+    "worlds",
 ]
 
 # Each name loads on first use: `dia --help` needs none of them, and assigning needs no scipy.
@@ -47,12 +55,14 @@ _HOMES = {
     "_base.errors": "BrokerError DiaError InputError LogUnavailableError WorkerError",
     "_data.files.data_file": "DataFile",
     "_definition.estimator": "Batch Estimator",
-    "_definition.experiment": "Experiment",
+    "_definition.experiment": "Experiment Metric Search",
     "_inference.analyze": "analyze",
     "_inference.estimate": "Estimate",
     "_planning.plan": "plan",
     "_planning.simulate": "simulate",
-    "_results.records": "Assignment PolicyRecord Receipt Status",
+    "_results.findings": "Finding",
+    "_results.records": "Assignment PolicyRecord Receipt",
+    "_results.status": "Status",
     "_runtime.agent": "Agent",
     "_runtime.reader": "Reader",
     "_runtime.sync": "SyncAgent",
@@ -60,6 +70,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name in ("results", "worlds"):
+        return _import_module(f".{name}", __name__)
     for module, names in _HOMES.items():
         if name in names.split():
             return getattr(_import_module(f".{module}", __name__), name)

@@ -39,6 +39,10 @@ class World(ABC):
 
     Users are a dict of columns. The agent sees only the columns that `covariates` declares. The
     column "arrival" is always there and counts users from 0, so that a world can drift.
+
+    Attributes:
+        instruments: the nudges' names.
+        covariates: as in an `Experiment`, and so is `treatment`.
     """
 
     instruments: Sequence[str]
@@ -46,32 +50,32 @@ class World(ABC):
     treatment: Literal["binary", "continuous"] = "binary"
 
     def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        """The columns of `count` new users."""
+        """The columns of `count` new users, drawn with `rng`."""
         return {}
 
     @abstractmethod
     def respond(
         self, users: _Users, instrument: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Each user's treatment and outcome, given the index of their instrument."""
+        """The treatments and outcomes of `users`, by their `instrument`'s index and `rng`."""
 
     @abstractmethod
     def effect(self, users: _Users) -> Array | float:
-        """The true effect of one unit of treatment, for all users or for each."""
+        """The true effect of one unit of treatment, for all `users` or for each."""
 
     def moments(self, users: _Users) -> tuple[Array, Array] | None:
         """Optional: the mean treatment, and the variance of outcome - effect * treatment.
 
-        Both are (users or 1, instruments). Design efficiency and the oracle need them.
+        Both are (`users` or 1, instruments). Design efficiency and the oracle need them.
         """
         return None
 
     def baseline(self, users: _Users) -> Array | float | None:
-        """Optional: the true mean outcome without treatment, to judge predictions by."""
+        """Optional: the true mean outcome of `users` without treatment, to judge predictions by."""
         return None
 
     def outcome_at(self, users: _Users, treatment: float) -> Array | float | None:
-        """Optional: the true mean outcome at this treatment. By default a line from `baseline`."""
+        """Optional: the true mean outcome of `users` at this `treatment`; by default a line."""
         baseline = self.baseline(users)
         return None if baseline is None else baseline + treatment * self.effect(users)
 
@@ -302,7 +306,7 @@ class _Field(World):
 
 
 def field(uptake: Sequence[float], users: int) -> World:
-    """A study with these rates of uptake, of which the first is the control's."""
+    """A study of so many `users` with these rates of `uptake`, the control's first."""
     _names(len(uptake))
     for rate in uptake:
         if not 0 <= clean_number(rate, "an uptake") <= 1:
@@ -330,27 +334,27 @@ def effort() -> World:
 
 
 def iv(instruments: int = 5) -> World:
-    """The paper's basic world: most nudges do little, and treated users are noisier."""
+    """The paper's basic world: most `instruments` do little, and treated users are noisier."""
     return _Clipped(_extremes(len(_names(instruments)), 1, 0), 2.0, 0.5, (0.1, 1.0))
 
 
 def civ(instruments: int = 20) -> World:
-    """The paper's conditional world: what encourages half of the users deters the other half."""
+    """The paper's conditional world: `instruments` move some users and deter the rest."""
     return _Conditional(_extremes(len(_names(instruments)), 0.9, 0.1), 4 / 5000**0.5, 0.5, (1, 0.1))
 
 
 def segments(instruments: int = 12) -> World:
-    """Four segments, each moved by one nudge of its own."""
+    """Four segments, each moved by one of the `instruments`."""
     return _Segments(np.full((1, len(_names(instruments))), 0.1), 1.0, 0.2, (1.0, 1.0))
 
 
 def tripadvisor(instruments: int = 10) -> World:
-    """The paper's membership world: one nudge works, and the effect varies between users."""
+    """The paper's membership world: one of the `instruments` works, and the effect varies."""
     return _TripAdvisor(instruments)
 
 
 def curve(response: Callable[[Array], Array], doses: Sequence[float]) -> World:
-    """A dose-response curve, which takes and gives arrays, and each nudge's mean dose."""
+    """A curve's `response`, which takes and gives arrays, and the nudges' mean `doses`."""
     _names(len(doses))
     means = np.array([clean_number(dose, "a dose") for dose in doses])
     if not np.ptp(means):
@@ -364,7 +368,7 @@ def cubic() -> World:
 
 
 def two_arms(confounding: float = 0.5) -> World:
-    """The world of the paper's Figure 1. Without confounding, every user complies."""
+    """The world of the paper's Figure 1. Without `confounding`, every user complies."""
     return _Clipped(np.array([[0.0, 1.0]]), 2.0, confounding, (0.1, 1.0))
 
 

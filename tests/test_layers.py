@@ -73,7 +73,7 @@ def test_imports_point_down_and_make_no_circle():
 
 def test_the_top_level_is_packages_and_the_tests_mirror_them():
     loose = {path.stem for path in (ROOT / "dia_agent").glob("*.py")}
-    assert loose <= {"__init__", *dia_agent.__all__, "worlds"}
+    assert loose <= {"__init__", *dia_agent.__all__}
     folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
     assert folders == {part.lstrip("_") for part in set(DEPTH) - loose}
 
@@ -103,7 +103,7 @@ def test_the_statistics_know_no_database_broker_event_loop_or_clock():
 
 def test_the_adapters_use_only_the_public_api_and_the_seam():
 
-    public = {f"dia_agent.{name}" for name in (*dia_agent.__all__, "worlds", "__version__")}
+    public = {f"dia_agent.{name}" for name in (*dia_agent.__all__, "__version__")}
     allowed = {"dia_agent", *public, *(f"{SEAM}.{name}" for name in link.__all__)}
     for module, source in SOURCES.items():
         if part_of(module) != "adapters":

@@ -14,7 +14,8 @@ from .services import ROOT
 
 
 def test_every_public_name_loads():
-    assert [getattr(dia_agent, name).__name__ for name in dia_agent.__all__] == dia_agent.__all__
+    names = [getattr(dia_agent, name).__name__ for name in dia_agent.__all__]
+    assert [name.removeprefix("dia_agent.") for name in names] == dia_agent.__all__
 
 
 def test_the_version_is_the_installed_one():

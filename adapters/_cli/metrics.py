@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import asyncio
-import time
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import Any
 
-from dia_agent import Agent, DiaError, InputError, Status
-from dia_agent._runtime.link import Link
+from dia_agent import Agent, DiaError, Finding, InputError, Status
+from dia_agent._runtime.link import Kept, Link
 
 from ..mqtt import MqttBridge
 from .listening import App
-
-# Guardrails read every user, so after each check comes a rest of this many times its length.
-_REST = 20
 
 
 @asynccontextmanager
@@ -27,7 +23,7 @@ async def exporter(agent: Agent, bridge: MqttBridge) -> AsyncIterator[App]:
         raise InputError("--metrics needs dia-agent's extra [metrics]: install it") from None
     link, name = Link(agent), agent.experiment.name
     now, log_up = await link.overview(), True
-    guarded: Status | None = None
+    analysis = Kept(link.findings)  # It reads every user. Other metrics show a failure.
 
     class Collector:
         def collect(self) -> Iterator[Any]:
@@ -51,20 +47,14 @@ async def exporter(agent: Agent, bridge: MqttBridge) -> AsyncIterator[App]:
                 if status != "held":
                     events.add_metric([name, status], count)
             yield events
-            if guarded is not None:
-                yield from _guardrails(guarded)
-
-    async def watch_guardrails() -> None:
-        nonlocal guarded
-        while True:
-            began = time.monotonic()
-            with suppress(DiaError):  # The latest result stays, and other metrics show the failure.
-                guarded = await agent.status() if now.has_guardrails else None
-            await asyncio.sleep(max(1, _REST * (time.monotonic() - began)))
+            if analysis.latest:
+                yield from _analyzed(*analysis.latest)
 
     async def watch_log() -> None:
         nonlocal now, log_up
         while True:
+            if analysis.is_due:
+                analysis.start()
             await asyncio.sleep(1)
             try:
                 now, log_up = await link.overview(), True
@@ -73,17 +63,24 @@ async def exporter(agent: Agent, bridge: MqttBridge) -> AsyncIterator[App]:
 
     registry = CollectorRegistry()
     registry.register(Collector())
-    tasks = [asyncio.create_task(watch()) for watch in (watch_log, watch_guardrails)]
+    task = asyncio.create_task(watch_log())
     try:
         yield make_wsgi_app(registry)
     finally:
-        for task in tasks:
-            task.cancel()
+        task.cancel()
+        analysis.close()
 
 
-def _guardrails(status: Status) -> Iterator[Any]:
+def _analyzed(status: Status, findings: set[Finding]) -> Iterator[Any]:
     from prometheus_client.core import GaugeMetricFamily
 
+    meaning = "1 for each finding that the status or the estimate has now."
+    found = GaugeMetricFamily("dia_finding", meaning, labels=["experiment", "code", "severity"])
+    for code, severity in sorted({(one.code, one.severity) for one in findings}):
+        found.add_metric([status.name, code, severity], 1)
+    yield found
+    if not status.guardrails:
+        return
     meaning = "Guardrails of nudges that do clear harm and are not paused: see `dia status`."
     alarms = GaugeMetricFamily("dia_guardrail_alarms", meaning, labels=["experiment"])
     alarms.add_metric([status.name], len(status.alarms))

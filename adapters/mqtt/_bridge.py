@@ -37,6 +37,7 @@ class MqttBridge:
     broker cannot be reached, it returns all the same and keeps trying in the background.
 
     Args:
+        agent: an open one.
         broker: `mqtt://host:1883` or `mqtts://user:password@host?cafile=ca.pem`.
         prefix: the topic levels before the experiment's name.
         client_id: names the session that the broker keeps. The default is fixed for a log.

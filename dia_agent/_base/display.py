@@ -21,6 +21,7 @@ class Result:
         return dict(plain(self))
 
     def to_json(self) -> str:
+        """`to_dict` as text."""
         return json.dumps(self.to_dict(), allow_nan=False)
 
 
@@ -29,7 +30,7 @@ class Rows(list[dict[str, Any]]):
 
     @classmethod
     def of(cls, records: Iterable[Any], names: Sequence[str] = ()) -> Rows:
-        """From the fields of dataclasses. An interval becomes two columns, its low and high end."""
+        """From dataclass `records`, or their fields of these `names`. Intervals are split."""
         rows = cls()
         for record in records:
             row = {}

@@ -8,7 +8,7 @@ class DiaError(Exception):
 
 
 class InputError(DiaError, ValueError):
-    """A value, file or definition broke a rule. docs/outcomes.md lists the codes."""
+    """A value, file or definition broke a rule. `code` names it, and `message` the remedy."""
 
     def __init__(self, message: str = "", code: str = "bad_input") -> None:
         super().__init__(message)

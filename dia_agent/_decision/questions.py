@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -13,35 +14,36 @@ from .._base.values import check_level
 from .._definition.estimator import Estimator
 from .._definition.experiment import Experiment
 from .._definition.requests import check_metric
-from .._inference.estimate import Estimate
+from .._inference.estimate import Estimate, with_findings
 from .._inference.guardrails import guardrails
-from .._inference.intervals import LEAST_ROWS, Interval
 from .._log.snapshot import Snapshot
-from .._results.records import Guardrail, Status
+from .._results.findings import note, warning
+from .._results.status import Guardrail
 
-T_co = TypeVar("T_co", covariant=True)
+T = TypeVar("T")
 # Of the users. Up to this many may simply be the latest, whose values are on their way.
 _MOST_SILENT = 0.05
 
 
-class Question(Hashable, Protocol[T_co]):
+class Question(ABC, Generic[T]):
     def metrics(self, experiment: Experiment) -> list[str]:
         """Those that the snapshot must hold. It raises if the question does not suit it."""
-
-    def needs_torch(self, experiment: Experiment) -> bool: ...
-
-    def answer(self, data: Snapshot) -> T_co: ...
-
-
-@dataclass(frozen=True)
-class Guardrails:
-    level: float = 0.95
-
-    def metrics(self, experiment: Experiment) -> list[str]:
-        return [name for name, metric in experiment.metrics.items() if metric.guardrail]
+        return guarded(experiment)
 
     def needs_torch(self, experiment: Experiment) -> bool:
         return False
+
+    @abstractmethod
+    def answer(self, data: Snapshot) -> T: ...
+
+
+def guarded(experiment: Experiment) -> list[str]:
+    return [name for name, metric in experiment.metrics.items() if metric.guardrail]
+
+
+@dataclass(frozen=True)
+class Guardrails(Question[tuple[Guardrail, ...]]):
+    level: float = 0.95
 
     def answer(self, data: Snapshot) -> tuple[Guardrail, ...]:
         """Harm cannot wait for a window: each user counts with what they have sent so far."""
@@ -65,7 +67,7 @@ class Guardrails:
 
 
 @dataclass(frozen=True)
-class EffectOn:
+class EffectOn(Question[Estimate]):
     level: float = 0.95
     metric: str | None = None
     effect_modifiers: tuple[str, ...] | None = None
@@ -93,7 +95,7 @@ class EffectOn:
             return []
         check_metric(self.metric, experiment)
         is_guardrail = experiment.metrics[self.metric].guardrail
-        return Guardrails().metrics(experiment) if is_guardrail else [self.metric]
+        return guarded(experiment) if is_guardrail else [self.metric]
 
     def needs_torch(self, experiment: Experiment) -> bool:
         return self.predicts and experiment.estimator != "2sls"
@@ -102,15 +104,14 @@ class EffectOn:
         experiment, health = data.experiment, data.health
         if self.metric is None:
             result = self._effect(data, experiment.estimator, first=0)
-            result = replace(result, notes=(*health.notes, *result.notes))
         elif experiment.metrics[self.metric].guardrail:
             result = self._by_nudge(data)
         else:
             result = self._on_metric(data, self.metric)
-        warnings = (*health.warnings, *result.warnings)
-        return replace(
-            result, metric=self.metric, health=health, warnings=warnings, _labels=experiment.labels
-        )
+        # The notes on the data's health are about the outcome.
+        of_health = [one for one in health.findings if one.severity != "note" or not self.metric]
+        result = replace(result, metric=self.metric, health=health, _labels=experiment.labels)
+        return with_findings(result, *of_health, *result.findings)
 
     def _effect(self, data: Snapshot, estimator: str | Estimator, first: int) -> Estimate:
         """Among the users from the row `first` on."""
@@ -134,68 +135,22 @@ class EffectOn:
             data, estimator if isinstance(estimator, str) else "2sls", column.first
         )
         if column.first:
-            note = f"The first {column.first:,} users could not report {name!r}, and are left out."
-            result = replace(result, notes=(note, *result.notes))
+            text = f"The first {column.first:,} users could not report {name!r}, and are left out."
+            result = with_findings(result, note("metric_added", text), *result.findings)
         is_silent = np.isnan(column.so_far[column.first :])
         has_window = data.experiment.metrics[name].window is not None
         if not has_window and is_silent.sum() > _MOST_SILENT * len(is_silent):
-            warning = (
+            text = (
                 f"{is_silent.mean():.0%} of the users have not sent {name!r}. It has no window, so "
                 "they are left out, and its default is not used. If silence means 0, this result "
                 "is wrong: send the zeros, or add a metric with a window."
             )
-            result = replace(result, warnings=(warning, *result.warnings))
+            result = with_findings(result, warning("metric_unsent", text), *result.findings)
         return result
 
     def _by_nudge(self, data: Snapshot) -> Estimate:
         own = [one for one in Guardrails(self.level).answer(data) if one.metric == self.metric]
-        return replace(
-            self._effect(data, "2sls", first=len(data.enrolled)),  # Of nobody, so it has no effect.
-            method="guardrail",
-            guardrails=tuple(own),
-            warnings=tuple(one.warning(data.experiment.name) for one in own if one.harms),
-        )
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What a verdict rests on."""
-
-    estimate: Estimate
-    planned_interval: Interval
-    """That among the budget's users alone. It is looked for only where it can decide."""
-    guardrails: tuple[Guardrail, ...]
-    last_nudged: int
-    """The users up to the latest who got an instrument that has a cost."""
-
-
-@dataclass(frozen=True)
-class Standing:
-    @staticmethod
-    def is_asked_for(experiment: Experiment) -> bool:
-        """Whether the definition itself wants figures that take every user."""
-        return experiment.target_precision is not None or bool(Guardrails().metrics(experiment))
-
-    @staticmethod
-    def is_worthwhile(status: Status, experiment: Experiment) -> bool:
-        return status.complete >= LEAST_ROWS or Standing.is_asked_for(experiment)
-
-    def metrics(self, experiment: Experiment) -> list[str]:
-        return Guardrails().metrics(experiment)
-
-    def needs_torch(self, experiment: Experiment) -> bool:
-        return False
-
-    def answer(self, data: Snapshot, known: Estimate | None = None) -> Evidence:
-        """`known` is the estimate at the usual level, if the caller has it already."""
-        question, experiment = EffectOn(predicts=False), data.experiment
-        estimate = planned = known or question.answer(data)
-        low, high = estimate.sequential_interval
-        if len(data.enrolled) > experiment.budget and low <= 0 <= high:
-            planned = question.answer(
-                replace(data, enrolled=data.enrolled.take(slice(experiment.budget)))
-            )
-        costs = np.array([experiment.costs.get(name, 0) for name in experiment.instruments])
-        paid = np.flatnonzero(costs[data.enrolled.instrument])
-        last_nudged = int(paid[-1]) + 1 if len(paid) else 0
-        return Evidence(estimate, planned.interval, Guardrails().answer(data), last_nudged)
+        of_nobody = self._effect(data, "2sls", first=len(data.enrolled))
+        harms = (one.warning(data.experiment.name) for one in own if one.harms)
+        result = replace(of_nobody, method="guardrail", guardrails=tuple(own))
+        return with_findings(result, *(warning("guardrail_harm", text) for text in harms))

@@ -13,32 +13,23 @@ from datetime import datetime
 from .._base.display import number, span, when
 from .._base.values import DAY
 from .._definition.experiment import Experiment
-from .._inference.advice import ALARM
+from .._inference.advice import OBSTACLES
 from .._inference.estimate import Estimate
-from .._results.records import Status, Verdict
-from .questions import Evidence
+from .._results.health import DO_NOT_TRUST, Health
+from .._results.status import Status, Verdict
+from .evidence import Evidence
 
 # Without a window, the planned look waits for this share of the outcomes, or for the hold period.
 _REPORTED = 0.95
 _TOO_RARE = "too few outcomes differ from the usual one to be sure"
-_DISTRUST = {
-    "assignment_p": "The users of each nudge do not match its logged chances: was the log edited?",
-    "balance_p": "A covariate differs between the nudges: was it measured after the nudge?",
-    "missing_p": (
-        "Outcomes are missing more often under some nudges. Record one for every user, or use an "
-        "outcome window."
-    ),
-    "overidentification_p": (
-        "The nudges disagree about the effect, so one may act on the outcome by itself. Compare "
-        "the effects by nudge."
-    ),
-}
 
 
-def with_verdict(status: Status, experiment: Experiment, evidence: Evidence | None) -> Status:
-    """`evidence` is None while there are too few outcomes to look at."""
-    if evidence is not None:
-        status = _with_precision(replace(status, guardrails=evidence.guardrails), evidence.estimate)
+def with_verdict(status: Status, experiment: Experiment, evidence: Evidence) -> Status:
+    estimate = evidence.estimate
+    checks = [one for one in estimate.findings if one not in (estimate.health or Health()).findings]
+    failed = tuple(one for one in checks if one.severity == "distrust")
+    status = replace(status, guardrails=evidence.guardrails, _failed_checks=failed)
+    status = _with_precision(status, estimate)
     return replace(status, verdict=_Case(status, experiment, evidence).verdict())
 
 
@@ -59,31 +50,19 @@ def _with_precision(status: Status, estimate: Estimate) -> Status:
 class _Case:
     status: Status
     experiment: Experiment
-    evidence: Evidence | None
+    evidence: Evidence
 
     def verdict(self) -> Verdict:
-        if doubt := self._doubt():
-            return Verdict("do_not_trust", doubt)
-        estimate = self.evidence.estimate if self.evidence else None
-        if estimate and (reason := self._why_conclusive(estimate)):
+        estimate = self.evidence.estimate
+        if reasons := [one.message for one in self.status.findings if one.severity == "distrust"]:
+            return Verdict("do_not_trust", " ".join(reasons).removeprefix(DO_NOT_TRUST))
+        if reason := self._why_conclusive(estimate):
             return Verdict("conclusive", reason + self._next_step(estimate))
         if self._is_over:
             return self._without_an_answer(estimate)
-        if estimate is None or not math.isfinite(estimate.precision):
+        if not math.isfinite(estimate.precision):
             return Verdict("too_early", self._why_early(estimate))
         return self._go_on(estimate)
-
-    def _doubt(self) -> str:
-        if not self.status.health.is_sound:
-            return (
-                "Too many events were refused, late or for unknown users, which can bias the "
-                "result. Mend the sender, and send them again."
-            )
-        checks = self.evidence and self.evidence.estimate.diagnostics
-        failed = [
-            why for name, why in _DISTRUST.items() if checks and getattr(checks, name) < ALARM
-        ]
-        return " ".join(failed)
 
     def _why_conclusive(self, estimate: Estimate) -> str:
         target = self.status.target_precision
@@ -99,7 +78,6 @@ class _Case:
                 f"The effect is clear however often you have looked: the sequential interval is "
                 f"{_range(estimate, estimate.sequential_interval)}."
             )
-        assert self.evidence is not None
         planned = self.evidence.planned_interval
         agrees = _is_clear(estimate.interval) and planned[0] * estimate.effect > 0
         if self._is_over and self._ran_its_course and _is_clear(planned) and agrees:
@@ -116,17 +94,16 @@ class _Case:
             return f" The precision is ±{number(estimate.precision, 2)}, short of the target."
         return " You can stop." * (self.status.state != "stopped")
 
-    def _without_an_answer(self, estimate: Estimate | None) -> Verdict:
+    def _without_an_answer(self, estimate: Estimate) -> Verdict:
         ending = f"The {self.status.budget:,} planned users are in"
         if self.status.enrolled < self.status.budget:
             ending = "The money for nudges is gone" if self._is_broke else "It was stopped early"
         reason = f"{ending}, and {self._why_no_answer(estimate)}"
         return Verdict("budget_spent", reason, _is_cut_short=not self._ran_its_course)
 
-    def _why_no_answer(self, estimate: Estimate | None) -> str:
-        if estimate is None or not math.isfinite(estimate.precision):
-            why = _obstacle(estimate) or "Too few outcomes have come: check that they are sent."
-            return f"there is no estimate. {why}"
+    def _why_no_answer(self, estimate: Estimate) -> str:
+        if not math.isfinite(estimate.precision):
+            return f"there is no estimate. {_obstacle(estimate)}"
         interval = estimate.sequential_interval
         if self._ran_its_course and not _is_clear(estimate.interval):
             interval = estimate.interval
@@ -141,13 +118,13 @@ class _Case:
             "the sequential interval decides."
         )
 
-    def _why_early(self, estimate: Estimate | None) -> str:
+    def _why_early(self, estimate: Estimate) -> str:
         status, closes_at = self.status, self.status.timeline.first_closes_at
         if not status.enrolled:
             return "Nobody is enrolled yet."
         if closes_at and self._days_until(closes_at) > 0:
             return f"No outcome counts until its window closes. The first do on {when(closes_at)}."
-        return _obstacle(estimate) or f"{status.complete:,} complete outcomes are too few."
+        return _obstacle(estimate)
 
     def _go_on(self, estimate: Estimate) -> Verdict:
         status = self.status
@@ -237,7 +214,7 @@ class _Case:
         if self._ends_at is None:
             return status.state == "stopped"
         planned = min(status.enrolled, status.budget)
-        if self._is_broke and self.evidence:  # Later users all get the same, and tell nothing.
+        if self._is_broke:  # Later users all get the same, and tell nothing.
             planned = min(self.evidence.last_nudged, planned)
         share = 1 if self.experiment.outcome_window else _REPORTED
         return status.complete >= share * planned or self._days_until(self._ready_at()) <= 0
@@ -256,11 +233,9 @@ def _is_clear(interval: tuple[float, float]) -> bool:
     return interval[0] > 0 or interval[1] < 0
 
 
-def _obstacle(estimate: Estimate | None) -> str:
+def _obstacle(estimate: Estimate) -> str:
     """Why there is no estimate, in the words of its warning."""
-    reasons = (
-        one for one in (estimate.warnings if estimate else ()) if one.startswith("Cannot say")
-    )
+    reasons = (one.message for one in estimate.findings if one.code in OBSTACLES)
     reason = next(reasons, "").partition(": ")[2]
     return reason[:1].upper() + reason[1:]
 

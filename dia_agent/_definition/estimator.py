@@ -12,16 +12,19 @@ if TYPE_CHECKING:
 
 
 class Batch(NamedTuple):
-    """The rows of one sample, as float64 tensors."""
+    """The rows of one sample, as float64 tensors.
+
+    Attributes:
+        covariates: (rows, columns): numbers standardized, categories as dummies, no intercept.
+        instrument: (rows, instruments), one-hot.
+        treatment: (rows,)
+        outcome: (rows,)
+    """
 
     covariates: Tensor
-    """(rows, columns): numbers standardized, categories as dummies, no intercept."""
     instrument: Tensor
-    """(rows, instruments), one-hot."""
     treatment: Tensor
-    """(rows,)"""
     outcome: Tensor
-    """(rows,)"""
 
 
 class Estimator(ABC):
@@ -30,26 +33,28 @@ class Estimator(ABC):
     Their gradients are the paper's moment conditions q and m. Each stage's parameters are one
     flat tensor. The methods run under `torch.vmap`, so they must not change a tensor in place or
     branch on its values.
+
+    Attributes:
+        ridge: each stage minimizes the sum of its losses plus `ridge / 2` times its squared norm.
     """
 
     ridge: float = 1e-3
-    """Each stage minimizes the sum of its losses plus `ridge / 2` times its squared norm."""
 
     @abstractmethod
     def initial(self, columns: list[str], instruments: int) -> tuple[Tensor, Tensor]:
-        """Starting parameters of both stages. `columns` names those of `Batch.covariates`."""
+        """Both stages' starting parameters, for these `columns` and so many `instruments`."""
 
     @abstractmethod
     def first_loss(self, first: Tensor, batch: Batch) -> Tensor:
-        """Each row's loss for the model of the treatment."""
+        """The loss of each row of the `batch`, for the treatment's model with weights `first`."""
 
     @abstractmethod
     def second_loss(self, second: Tensor, first: Tensor, batch: Batch) -> Tensor:
-        """Each row's loss for the model of the outcome."""
+        """The same for the outcome's model: weights `second`, given `first`, on the `batch`."""
 
     @abstractmethod
     def predict(self, second: Tensor, covariates: Tensor, treatment: Tensor) -> Tensor:
-        """Each row's outcome if its treatment were set to the one given."""
+        """Each row's outcome under the weights `second`, at its `covariates` and `treatment`."""
 
 
 class StoredEstimator(Estimator):

@@ -63,75 +63,123 @@ _Amount = Annotated[float, Field(ge=0, le=limits.MAGNITUDE)]
 Rule = Literal["first", "last", "sum", "max"]
 
 
-class Search(BaseModel):
+class _Settings(BaseModel):
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        arbitrary_types_allowed=True,
+        use_attribute_docstrings=True,
+    )
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **_: Any) -> None:
+        """Editors show the text below each field, and `help()` only that of the class."""
+        lines = (f"\n        {name}: {one.description}" for name, one in cls.model_fields.items())
+        cls.__doc__ = f"{cls.__doc__}\n\n    Attributes:{''.join(lines)}"
+
+
+class Search(_Settings):
     """Settings of the policy search. The defaults suit production; the rest serve research."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
     floor: float = Field(default=0.01, ge=1e-6, le=1)
+    """The share of the users that is spread evenly over the instruments."""
     warm_start: bool = True
+    """Whether the closed form is a candidate, and a start of the search."""
     steps: int | None = Field(default=None, ge=0)
+    """Gradient steps from each start. With 0 there is no search, and torch is not loaded."""
     subsamples: int | None = Field(default=None, ge=2)
+    """How many a step draws: the paper's B."""
     subsample_size: int | None = Field(default=None, ge=4)
+    """The rows in each: the paper's k."""
     gradient: Literal["influence", "leave-one-out", "reinforce"] = "influence"
+    """The estimator of the policy's gradient."""
     sampler: Literal["multi-rejection", "single-rejection", "importance"] = "multi-rejection"
+    """How subsamples are drawn from past policies' users."""
     shared_first_stage: bool = True
+    """False refits both stages on each subsample, as the paper does."""
 
 
-class Metric(BaseModel):
+class Metric(_Settings):
     """A further outcome. In an `Experiment`, what is left out is as for the outcome."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
     rule: Rule
+    """What several events of one user come to."""
     window: Annotated[_Duration | None, BeforeValidator(lambda v: None if v == "none" else v)]
+    """How long after the assignment a value counts."""
     default: _Default
+    """The value of a user who has sent none by then. None leaves them out."""
     guardrail: bool | Literal["fall"] = False
     """True if a rise is harm, and "fall" if a fall is."""
 
 
-class Experiment(BaseModel):
-    """What is tried, on how many users, and how outcomes count. See docs/embedding.md."""
-
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
-    )
+class Experiment(_Settings):
+    """What is tried, on how many users, and how outcomes count. A duration is seconds or "7d"."""
 
     name: str
+    """Names it in the log and in MQTT topics: letters, digits, '_', '-' and '.'."""
     instruments: list[str]
+    """The nudges that a user can be given, with the control."""
     budget: int = Field(ge=1, le=10**12)
+    """The users planned in all. Past it, the last policy goes on serving."""
     batch_size: int | None = Field(default=None, ge=1, le=10**12)
+    """Redesign after so many new treatments. By default, whenever they have grown by 15%."""
     control: str | None = None
+    """The instrument that is no nudge at all. Name it if there is one."""
     features: dict[str, list[float]] = {}
+    """Numbers that describe each nudge, so that similar ones share what is learned."""
     costs: dict[str, _Amount] = {}
+    """What an instrument costs for each user who gets it."""
     cost_budget: _Amount | None = None
+    """The most that may be spent on instruments."""
     max_shares: dict[str, Annotated[float, Field(gt=0, le=1)]] = {}
+    """The largest probability that any user may have of an instrument."""
     covariates: dict[str, Literal["number"] | list[str]] = {}
+    """What is known of a user before the nudge: each name with "number" or its categories."""
     treatment: Literal["binary", "continuous"] = "binary"
+    """Whether users take it or not, or take a dose of it."""
     estimator: Literal["2sls", "logistic", "neural"] | Estimator = "2sls"
+    """The model behind `predict` and `effect_at`, which the design also serves."""
     effect_modifiers: list[str] = []
+    """Covariates that the effect may vary with. The result is then the average over all users."""
     seed: int | None = None
+    """Makes draws and designs repeatable. Without it, the log holds a random key."""
 
     outcome_window: _Duration | None = None
+    """How long after the assignment an event counts. Without it, users wait for an outcome."""
     treatment_window: _Duration | None = None
+    """How long after the assignment the treatment is known, if sooner than the outcome."""
     default_treatment: _Default = 0.0
+    """For a user who has sent none when the window closes. None leaves them out."""
     default_outcome: _Default = 0.0
+    """The same for the outcome."""
     treatment_rule: Rule = "last"
+    """What several treatments of one user come to."""
     outcome_rule: Rule = "last"
+    """What several outcomes of one user come to."""
     hold_period: _Duration = 7 * 86400.0
+    """How long an event waits for its user to be assigned."""
     metrics: dict[str, Metric] = {}
+    """Further outcomes and guardrails, by name."""
     labels: dict[str, str] = {}
+    """The headline's words for "treatment", "outcome", "nudges" and each metric."""
 
     fallback: str | None = None
+    """The instrument of users who cannot be enrolled."""
     target_precision: float | None = Field(default=None, gt=0)
+    """The wanted half-width of the 95% interval. The verdict then waits for it."""
     reoptimize_interval: _Duration | None = None
+    """Also redesign this often, if there are new samples."""
     target: Literal["effect", "prediction", "variance"] = "effect"
+    """The error that the design makes small."""
     population: list[dict[str, Any]] = Field(default=[], max_length=10_000)
+    """Where predictions are judged: dicts of "covariates" and a "treatment"."""
     search: Search = Search()
+    """Settings of the policy search."""
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> Self:
-        """Read an experiment file. A bad one raises `InputError`, which names every problem."""
+        """Read the file at `path`. A bad one raises `InputError`, which names every problem."""
         path = Path(path)
         try:
             return cls.model_validate(experiment_file.read_fields(path))

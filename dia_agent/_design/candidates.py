@@ -8,16 +8,18 @@ from .._models.policy import Policy
 from .judge import Judge
 from .linearization import Linearization
 from .problem import Problem
-from .warm_start import posterior_width, warm_start
+from .warm_start import tempering, warm_start
 
 WARM_START, _UNIFORM = "the warm start", "the uniform start"
 
 
 def closed_form(problem: Problem, *, exploring: bool = True) -> Policy:
     later = problem.later if exploring else 0
-    width = posterior_width(later, has_control=problem.experiment.control is not None)
+    narrowing = tempering(later, has_control=problem.experiment.control is not None)
     basis = problem.features.basis
-    return warm_start(problem.nuisance, basis, problem.x, problem.allowed, width, problem.limits)
+    return warm_start(
+        problem.nuisance, basis, problem.x, problem.allowed, narrowing, problem.limits
+    )
 
 
 def candidates(
@@ -29,7 +31,9 @@ def candidates(
         found[WARM_START] = starts["the search, begun at the closed form"] = closed_form(problem)
     if not problem.trusts_closed_form:
         found[_UNIFORM] = starts["the search"] = problem.uniform
-        is_uniform = np.allclose(problem.chances(serving), problem.chances(problem.uniform))
+        is_uniform = np.allclose(
+            problem.propensities(serving), problem.propensities(problem.uniform)
+        )
         if serving.instruments == len(problem.active) and not is_uniform:
             starts["the search, begun at the policy in service"] = serving
     if not _is_worth_searching(problem):

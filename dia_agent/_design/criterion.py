@@ -28,17 +28,17 @@ class Criterion:
     remaining: int
     varies: bool
 
-    def _per_user(self, chances: Array) -> Array:
+    def _per_user(self, propensities: Array) -> Array:
         """(draws,) information."""
-        return typical(information(chances, self.uptakes, self.variance), varies=self.varies)
+        return typical(information(propensities, self.uptakes, self.variance), varies=self.varies)
 
     @cached_property
     def _so_far(self) -> Array:
         return self.enrolled * self._per_user(self.past)
 
-    def errors(self, chances: Array) -> Array:
+    def errors(self, propensities: Array) -> Array:
         """(draws,) mean squared errors."""
-        errors: Array = 1 / (self._so_far + self.remaining * self._per_user(chances) + 1e-300)
+        errors: Array = 1 / (self._so_far + self.remaining * self._per_user(propensities) + 1e-300)
         return errors
 
 

@@ -38,7 +38,7 @@ class Sums(NamedTuple):
     """(draws, R, R)"""
     squares: Array
     """(R, R)"""
-    drift: Array
+    bias: Array
     """(R, draws of the misfit)"""
 
 
@@ -84,22 +84,22 @@ class Sandwich:
     @cached_property
     def so_far(self) -> Sums:
         """Those of the enrolled users, and the penalty's, which counts as a prior."""
-        slope, squares, drift = self._sums(self.past, self.enrolled)
+        slope, squares, bias = self._sums(self.past, self.enrolled)
         noise = dispersion(squares.diagonal(), slope.mean(axis=0).diagonal())
-        return Sums(slope + self.penalty, squares + noise * self.penalty, drift)
+        return Sums(slope + self.penalty, squares + noise * self.penalty, bias)
 
-    def errors(self, chances: Array) -> Array:
+    def errors(self, propensities: Array) -> Array:
         """(draws,) mean squared errors."""
-        slope, squares, drift = map(np.add, self.so_far, self._sums(chances, self.remaining))
+        slope, squares, bias = map(np.add, self.so_far, self._sums(propensities, self.remaining))
         influence = self.target.readout @ inverse(slope)
         variance = ((influence @ squares) * influence).sum(axis=(1, 2))
-        bias = np.square(influence @ drift - self.target.misfit.T).sum(axis=1).mean(axis=1)
-        errors: Array = variance + bias + self.target.beyond + 1e-300
+        squared_bias = np.square(influence @ bias - self.target.misfit.T).sum(axis=1).mean(axis=1)
+        errors: Array = variance + squared_bias + self.target.beyond + 1e-300
         return errors
 
-    def _sums(self, chances: Array, count: int) -> Sums:
-        centred = self.cells.centred(chances)
-        weighted = centred * (chances * count / len(chances))[:, :, None]
+    def _sums(self, propensities: Array, count: int) -> Sums:
+        centred = self.cells.centred(propensities)
+        weighted = centred * (propensities * count / len(propensities))[:, :, None]
         size = centred.shape[2]
         squares = (weighted * self.cells.variance[:, :, None]).reshape(-1, size).T
         if len(self.cells.x) == 1:
@@ -145,7 +145,7 @@ class Judge:
         harm = np.maximum(errors / self._uniform_errors, 1)
         return float(np.sqrt(errors.prod()) * harm.prod() ** _HARM_POWER)
 
-    def doubt(self, policy: Policy) -> float:
+    def log_error_sd(self, policy: Policy) -> float:
         """How uncertain the uptake leaves that error: the standard deviation of its logarithm."""
         return float(np.log(self._draws(policy)[0]).std())
 
@@ -157,11 +157,11 @@ class Judge:
         return np.array([summary(errors) for errors in self._draws(policy)])
 
     def _draws(self, policy: Policy) -> list[Array]:
-        chances, errors = self.problem.chances(policy), []
+        propensities, errors = self.problem.propensities(policy), []
         if self.criterion is not None:
-            errors.append(self.criterion.errors(chances))
+            errors.append(self.criterion.errors(propensities))
         if self.sandwich is not None:
-            errors.append(self.sandwich.errors(chances[self.sandwich_users]))
+            errors.append(self.sandwich.errors(propensities[self.sandwich_users]))
         return errors
 
 

@@ -74,8 +74,8 @@ class Limits:
         best = np.zeros(outputs.shape[1])
         for gates in _GATE_SHIFTS:
             shifts = self.priced(outputs, allowed, best[-1] + gates)
-            chances = self._chances(outputs, allowed, shifts)
-            best = shifts[information(chances, uptake, variance).mean(axis=1).argmax()]
+            propensities = self._propensities(outputs, allowed, shifts)
+            best = shifts[information(propensities, uptake, variance).mean(axis=1).argmax()]
         return best
 
     def priced(self, outputs: Array, allowed: Array, gates: Array) -> Array:
@@ -86,7 +86,7 @@ class Limits:
             return np.column_stack([-prices[:, None] * relative, gates])
 
         def fits(prices: Array) -> Array:
-            spend = self._chances(outputs, allowed, shifts(prices)).mean(axis=1) @ self.costs
+            spend = self._propensities(outputs, allowed, shifts(prices)).mean(axis=1) @ self.costs
             return np.asarray(spend <= self.allowance)
 
         is_free = fits(np.zeros(len(gates)))
@@ -97,10 +97,10 @@ class Limits:
             low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
         return shifts(np.where(is_free, 0, high))
 
-    def _chances(self, outputs: Array, allowed: Array, shifts: Array) -> Array:
+    def _propensities(self, outputs: Array, allowed: Array, shifts: Array) -> Array:
         """(shifts, users, K)"""
         users = max(len(outputs), len(allowed))
         shifted = np.broadcast_to(outputs, (users, outputs.shape[1])) + shifts[:, None]
         allowed = np.tile(np.broadcast_to(allowed, (users, allowed.shape[1])), (len(shifts), 1))
-        chances = mixed(shifted.reshape(len(allowed), -1), allowed, self.floor, self.caps)
-        return chances.reshape(len(shifts), users, -1)
+        propensities = mixed(shifted.reshape(len(allowed), -1), allowed, self.floor, self.caps)
+        return propensities.reshape(len(shifts), users, -1)

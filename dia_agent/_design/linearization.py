@@ -2,14 +2,14 @@
 
 A user with covariates x and instrument z adds to three sums, whose parameters number R:
 
-    slope += J* D'        squares += v J* J*'        drift += J* b
+    slope += J* D'        squares += v J* J*'        bias += J* b
 
 D is the expected gradient of the prediction, v the noise and b the expected misfit. J* is the
 estimator's instrument J, less its mean under the user's policy, plus an anchor that does not depend
 on the policy and that identifies the baseline. So only what is left to chance for a user tells
 about the treatment, as in the estimate itself. The target's error is then
 
-    trace(T slope^-1 squares slope^-T T') + |T slope^-1 drift - the target's own misfit|^2.
+    trace(T slope^-1 squares slope^-T T') + |T slope^-1 bias - the target's own misfit|^2.
 
 Shapes: U users, K instruments, Q doses, R directions, M values of the target.
 """
@@ -24,16 +24,13 @@ import numpy as np
 from .._models.information import at
 from .._models.linear_algebra import orthonormal
 from .._models.noise import Noise
-from .._models.nuisance import fitting_rows
+from .._models.nuisance import OUTCOME_ROWS
 from .._models.samples import Array, Covariates, Samples, spaced
 from .doses import DoseGrid
 from .misfit import Misfit
 from .problem import Problem
 from .second_stage import LinearStage, SecondStage
 
-# The misfit and the noise hardly change past this many rows, as for the other models of the
-# outcome.
-_OUTCOME_ROWS = 16_384
 # The average effect is taken over this many users.
 _EFFECT_USERS = 256
 
@@ -56,9 +53,9 @@ class Cells(NamedTuple):
     uptake: Array
     variance: Array
 
-    def centred(self, chances: Array) -> Array:
+    def centred(self, propensities: Array) -> Array:
         """(U, K, R): J*."""
-        weights = chances * self.weights
+        weights = propensities * self.weights
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         within = self.instruments - weights[:, None] @ self.instruments
         centred: Array = self.weights[:, :, None] * within + self.anchor[:, None]
@@ -88,12 +85,12 @@ class Linearization:
         nuisance, samples = problem.nuisance, problem.samples
         has_outcomes = problem.has_outcomes
         samples = samples.complete() if has_outcomes else samples
-        samples = samples.take(fitting_rows(samples.instrument, _OUTCOME_ROWS))
+        samples = samples.take(spaced(len(samples), OUTCOME_ROWS))
         x, instrument = problem.features(samples.covariates), samples.instrument
         uptake = nuisance.uptake.mean(x)
         own = at(uptake, instrument)
-        grid = DoseGrid.fit(samples.treatment, own, instrument, len(samples.instruments))
-        stage = _second_stage(problem, samples, grid)
+        grid = DoseGrid.fit(samples.treatment, own)
+        stage = _second_stage(problem, samples)
 
         misfit, noise = Misfit.unknown(grid, samples.treatment, x.shape[1]), nuisance.noise
         level = 1.0
@@ -102,7 +99,7 @@ class Linearization:
             groups = problem.features.groups
             misfit, left = Misfit.fit(samples, left, x, groups, nuisance.uptake, grid)
             lift = own - uptake.mean(axis=1)
-            noise = Noise.fit(x, groups, lift, instrument, left, len(samples.instruments))
+            noise = Noise.fit(x, groups, lift, left)
             left /= noise.user_deviation(x) * np.sqrt(at(noise.variance(uptake), instrument))
             level = float(left.var()) or 1.0
         return cls(problem=problem, stage=stage, misfit=misfit, noise=noise, noise_level=level)
@@ -113,7 +110,7 @@ class Linearization:
         x, grid = self.problem.features(users), self.misfit.grid
         uptake = self.problem.nuisance.uptake.mean(x)
         uptake = np.broadcast_to(uptake, (len(x), uptake.shape[1]))
-        doses, relative = grid.chances(uptake), self.noise.variance(uptake)
+        doses, relative = grid.probabilities(uptake), self.noise.variance(uptake)
         gradients = np.stack(
             [self.stage.gradients(users, np.full(len(x), dose)) for dose in grid.points], axis=1
         )
@@ -155,11 +152,11 @@ class Linearization:
         return Target(readout, misfit @ basis, float(beyond))
 
 
-def _second_stage(problem: Problem, samples: Samples, grid: DoseGrid) -> SecondStage:
+def _second_stage(problem: Problem, samples: Samples) -> SecondStage:
     experiment = problem.experiment
     # Without steps torch is never loaded, and the linear model stands in for any estimator.
     if experiment.estimator == "2sls" or experiment.search.steps == 0:
         return LinearStage.fit(samples, experiment.effect_modifiers)
     from .search.own_stage import OwnStage  # Loads torch.
 
-    return OwnStage.fit(problem, samples, grid)
+    return OwnStage.fit(problem, samples)

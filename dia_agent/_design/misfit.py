@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
+from .._models.drift import detrended
 from .._models.information import at
 from .._models.linear_algebra import square_root
-from .._models.nuisance import detrended
 from .._models.samples import Array, Samples, chunks, spread
 from .._models.shrinkage import FIRST_PRIOR, learned_prior, regress
 from .._models.uptake import Uptake
@@ -26,7 +26,7 @@ from .doses import DoseGrid
 _DEGREE = 4
 # A bend is never ruled out further than this share of its own sampling variance: the design that
 # takes a line for granted is the one that could not show otherwise.
-_LEAST_DOUBT = 0.25
+_PRIOR_FLOOR = 0.25
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,9 @@ class Misfit:
         slopes = x * ((treatment - centre) / scale)[:, None]
         return np.column_stack([slopes, _bends(self.grid, treatment)])
 
-    def _expected_columns(self, x: Array, chances: Array) -> Array:
-        columns = self._columns(x, chances @ self.grid.points)
-        columns[:, x.shape[1] :] = chances @ _bends(self.grid, self.grid.points)
+    def _expected_columns(self, x: Array, propensities: Array) -> Array:
+        columns = self._columns(x, propensities @ self.grid.points)
+        columns[:, x.shape[1] :] = propensities @ _bends(self.grid, self.grid.points)
         return columns
 
     def _instruments(self, samples: Samples, x: Array, uptake: Uptake) -> Array:
@@ -113,21 +113,24 @@ class Misfit:
         assert samples.probabilities is not None
         parts = []
         for rows in chunks(0, len(samples), len(samples.instruments)):
-            doses, chances = self.grid.chances(uptake.mean(x[rows])), samples.probabilities(rows)
-            own, usual = at(doses, samples.instrument[rows]), (chances[:, None] @ doses)[:, 0]
+            doses, propensities = (
+                self.grid.probabilities(uptake.mean(x[rows])),
+                samples.probabilities(rows),
+            )
+            own, usual = at(doses, samples.instrument[rows]), (propensities[:, None] @ doses)[:, 0]
             own, usual = (self._expected_columns(x[rows], table) for table in (own, usual))
             parts.append(own - usual)
         return np.concatenate(parts)
 
 
 def _prior(precision: Array, moment: Array, groups: Array) -> Array:
-    """Learned for each group of slopes and for each bend, with the least doubt on the bends."""
+    """Learned for each group of slopes and for each bend, with a floor for the bends."""
     bends = np.arange(len(groups), len(moment))
     own_groups = groups.max() + 1 + np.arange(len(bends))
     prior = learned_prior(precision, moment, np.append(groups, own_groups))
     with_free_bends = np.append(prior[: len(groups)], np.ones(len(bends)))
     sampling = np.linalg.inv(precision + np.diag(1 / with_free_bends)).diagonal()[bends]
-    prior[bends] = np.maximum(prior[bends], (_LEAST_DOUBT * sampling).clip(max=FIRST_PRIOR))
+    prior[bends] = np.maximum(prior[bends], (_PRIOR_FLOOR * sampling).clip(max=FIRST_PRIOR))
     return prior
 
 

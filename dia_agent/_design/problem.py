@@ -76,7 +76,7 @@ class Problem:
         """(users or 1, K)"""
         return self.history.eligible(self.users) & self.active
 
-    def chances(self, policy: Policy) -> Array:
+    def propensities(self, policy: Policy) -> Array:
         """(users, K)"""
         return self.history.under(Regime(policy, self.active), self.users)
 

@@ -94,7 +94,7 @@ def _best(
         serve=serve,
         reason=f"from {name}" if serve else "estimated to be worse than the policy in service",
         samples=samples,
-        mean_probabilities=problem.chances(policy).mean(axis=0).tolist(),
+        mean_probabilities=problem.propensities(policy).mean(axis=0).tolist(),
         error_before=before if has_units else None,
         error_after=judge.error(policy) if has_units else None,
         error_warm_start=errors.get(WARM_START) if has_units else None,
@@ -117,9 +117,9 @@ def _trial(problem: Problem) -> Array | None:
 
 def _displaces_closed_form(error: float, exploring: Policy, judge: Judge) -> bool:
     """No judge sees what exploring is worth. So a rival must also beat the closed form without it,
-    and while batches are to come, by more than the judge is in doubt."""
+    and while batches are to come, by more than the judge's own uncertainty."""
     least = min(map(judge.error, (exploring, closed_form(judge.problem, exploring=False))))
-    margin = max(MARGIN, judge.problem.later * judge.doubt(exploring))
+    margin = max(MARGIN, judge.problem.later * judge.log_error_sd(exploring))
     return error < least * math.exp(-margin)
 
 

@@ -1,4 +1,4 @@
-"""Each instrument's chance of being the best for a role, and logits that have those chances."""
+"""Each instrument's probability of being the best for a role, and logits that match it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .._models.samples import Array
 
 # Points at which the distribution of the maximum is evaluated. It is smooth, so few are needed.
 _NODES = 24
-# Rarer chances are left to the plain softmax, whose order says who is next best.
+# Rarer probabilities are left to the plain softmax, whose order says who is next best.
 _LEAST_CHANCE = 1e-6
 # One round is exact without covariates.
 _ROUNDS = 6
@@ -19,21 +19,21 @@ _ROUNDS = 6
 _SECOND_CHANCE = 0.01
 
 
-def chances_of_best(means: Array, spread: Array) -> Array:
+def probability_of_best(means: Array, spread: Array) -> Array:
     """(users, K), for independent normals with (users, K) means and (K,) standard deviations."""
     low, high = (means - 3 * spread).max(axis=1), (means + 3.5 * spread).max(axis=1)
     nodes = np.linspace(low, high, _NODES)[:, :, None]
     below = np.log(special.ndtr((nodes - means) / spread).clip(1e-12))
     # The chance that the maximum lies in each step, shared out by each one's hazard.
     mass, hazard = np.diff(np.exp(below.sum(axis=2)), axis=0), np.diff(below, axis=0)
-    chances: Array = (hazard * (mass / (hazard.sum(axis=2) + 1e-300))[:, :, None]).sum(axis=0)
-    chances /= chances.sum(axis=1, keepdims=True)
-    return chances
+    probabilities: Array = (hazard * (mass / (hazard.sum(axis=2) + 1e-300))[:, :, None]).sum(axis=0)
+    probabilities /= probabilities.sum(axis=1, keepdims=True)
+    return probabilities
 
 
 def _shares(logits: Array, narrow: Array, wide: Array, gap: float) -> Array:
-    """(K,): the chances under `narrow`, mixed with as much of those under `wide` as is cheap."""
-    bold, careful = chances_of_best(logits, narrow), chances_of_best(logits, wide)
+    """(K,): the shares under `narrow`, mixed with as much of those under `wide` as is cheap."""
+    bold, careful = probability_of_best(logits, narrow), probability_of_best(logits, wide)
     # Information goes with the square of the gap, so it falls twice as fast.
     loss = 2 * ((bold - careful) * logits).sum(axis=1).mean()
     mixed = 1 if loss <= _SECOND_CHANCE * gap else _SECOND_CHANCE * gap / loss

@@ -26,23 +26,23 @@ _NARROWING, _EXPLORATION, _EXPLORATION_WITH_CONTROL = 0.08, 0.3, 0.2
 _TIE = 0.02
 # On the logit scale: neither role gets under 18% of the users, whatever the noise model says.
 _MOST_GATE = 1.5
-# A softmax at this many standard deviations is closest to the chances of normal draws.
+# A softmax at this many standard deviations is closest to the probabilities of normal draws.
 _TEMPERATURE = 0.8
-# The chances are matched, and the limits met, on this many users.
+# The probabilities are matched, and the limits met, on this many users.
 _USERS = 200
 
 
-def posterior_width(later: float, *, has_control: bool) -> float:
+def tempering(later: float, *, has_control: bool) -> float:
     """`later` is the share of the remaining users who come after the next batch."""
     return _NARROWING + (_EXPLORATION_WITH_CONTROL if has_control else _EXPLORATION) * later**2
 
 
 def warm_start(
-    nuisance: Nuisance, basis: Basis, x: Array, allowed: Array, width: float, limits: Limits
+    nuisance: Nuisance, basis: Basis, x: Array, allowed: Array, narrowing: float, limits: Limits
 ) -> Policy:
     """`x` are the features of some users, and `allowed` their (users or 1, K) instruments.
 
-    The posterior is narrowed to `width` times its standard deviation.
+    The posterior is narrowed to `narrowing` times its standard deviation.
     """
     active = np.asarray(allowed.any(axis=0))
     uptake, variance = np.broadcast_arrays(*nuisance.tables(x))
@@ -55,7 +55,7 @@ def warm_start(
 
     posterior_sd = nuisance.uptake.uncertainty(x) / deviation.mean(axis=0)
     gap = np.ptp(merit[:, active], axis=1).mean()
-    spread = np.hypot(width * posterior_sd, _TIE * gap)
+    spread = np.hypot(narrowing * posterior_sd, _TIE * gap)
     temperature = _TEMPERATURE * np.median(spread[active])
     raising = (best * (choices[0] > middle)).sum(axis=1)
     raising = np.where(best.max(axis=1) < 1, raising, 0.5).clip(1e-3, 1 - 1e-3)

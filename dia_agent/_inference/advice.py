@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from .._base.display import number
-from .estimate import Diagnostics, DirectEffect
+from .._results.findings import Finding, distrust, note, warning
 from .intervals import Interval
+from .parts import Diagnostics, DirectEffect
 
 # Several checks run at every look, so each must rarely cry wolf.
 ALARM = 0.002
@@ -17,129 +19,164 @@ WEAK = 10.0
 MOVED = "the users whom the nudges move"
 EVERYBODY = "all enrolled users"
 
-TOO_FEW = "Cannot say yet: {n:,} complete samples are too few. Wait for more outcomes."
-SAME_TREATMENT = (
+TOO_FEW = warning(
+    "too_few_samples",
+    "Cannot say yet: {n:,} complete samples are too few. Wait for more outcomes, and check that "
+    "they are sent.",
+)
+SAME_TREATMENT = warning(
+    "same_treatment",
     "Cannot say yet: every user has the same treatment, so the nudges moved nobody. "
-    "Check that treatments are recorded, or try stronger nudges."
+    "Check that treatments are recorded, or try stronger nudges.",
 )
-SAME_OUTCOME = (
+SAME_OUTCOME = warning(
+    "same_outcome",
     "Cannot say yet: nearly every user has the same outcome, so its noise is unknown. "
-    "Wait for more users, and check that outcomes are recorded."
+    "Wait for more users, and check that outcomes are recorded.",
 )
-NO_CONTRAST = (
+NO_CONTRAST = warning(
+    "no_contrast",
     "Cannot say: nothing separates the treatment from the covariates. Fewer than two instruments "
-    "were left to chance, they moved nobody, or a covariate repeats the instrument or treatment."
+    "were left to chance, they moved nobody, or a covariate repeats the instrument or treatment.",
 )
-UNBOUNDED = (
+UNBOUNDED = warning(
+    "unbounded",
     "Cannot say yet: there is no evidence that the nudges moved anybody's treatment, so the "
-    "interval is unbounded and the effect shown means little. Wait, or try stronger nudges."
+    "interval is unbounded and the effect shown means little. Wait, or try stronger nudges.",
 )
-UNBOUNDED_AVERAGE = (
+UNBOUNDED_AVERAGE = warning(
+    "unbounded",
     "Cannot say yet: there is no evidence that the nudges moved every kind of user, so the "
-    "interval of the average effect is unbounded. The effects by segment show whom they did move."
+    "interval of the average effect is unbounded. The effects by segment show whom they did move.",
 )
-NO_CODE = (
+NO_CODE = note(
+    "estimator_not_stored",
     "The experiment has an estimator of your own, and the log holds no code, so `predict` and "
-    "`effect_at` are linear here and there is no curve. Give its definition, not just its name."
+    "`effect_at` are linear here and there is no curve. Give its definition, not just its name.",
 )
-OWN_FIT = (
+OWN_FIT = warning(
+    "own_fit_differs",
     "The estimator's own fit has an average effect of {own}, far from the one reported. Its model "
-    "does not suit the data, or its first stage is too weak: do not trust `effect_at` or `predict`."
+    "does not suit the data, or its first stage is too weak: do not trust `effect_at` or "
+    "`predict`.",
 )
-OWN_FIT_OVERFITS = (
+OWN_FIT_OVERFITS = warning(
+    "own_fit_biased",
     "With this many weak nudges, a first stage that fits each of them biases your estimator by "
     "about {bias:.1f} standard errors, so the intervals of `effect_at` and `predict` do not hold. "
-    "`effect` has no such bias, and neither have the built-in estimators."
+    "`effect` has no such bias, and neither have the built-in estimators.",
 )
-MANY_WEAK = (
+MANY_WEAK = note(
+    "jackknife_used",
     "There are many weak instruments, which bias textbook 2SLS. The result is its jackknife, "
-    "which has no such bias."
+    "which has no such bias.",
 )
-FEW_CLUSTERS = (
+FEW_CLUSTERS = warning(
+    "few_clusters",
     "There are only {count} clusters, so the standard error is too small. Go by the interval, "
-    "which allows for that."
+    "which allows for that.",
 )
-UNBALANCED = (
+UNBALANCED = distrust(
+    "covariate_imbalance",
     "Covariate {names} is out of balance between the nudges (p = {p:.1g}). If it was measured "
     "after the nudge, it biases the effect: leave it out, and the effect is {effect}. Otherwise "
-    "rows were dropped, or the probabilities are not those that were used."
+    "rows were dropped, or the probabilities are not those that were used.",
 )
-UNMOVED = (
+UNMOVED = warning(
+    "users_unmoved",
     "The nudges barely move about {share:.0%} of the users. Their effect cannot be measured, so "
-    "the average over all users is doubtful. Look at the effects by segment."
+    "the average over all users is doubtful. Look at the effects by segment.",
 )
-EFFECT_VARIES = (
+EFFECT_VARIES = warning(
+    "effect_varies",
     "The effect differs with {names}. The figure reported is an average in which a user counts by "
-    "how far the nudges move them. For the plain average over all users, name effect_modifiers."
+    "how far the nudges move them. For the plain average over all users, name effect_modifiers.",
 )
-FEW_DECIDE = (
+FEW_DECIDE = warning(
+    "extreme_outcomes",
     "A few extreme outcomes carry most of the noise, so the interval is approximate. "
-    "Consider capping the outcome."
+    "Consider capping the outcome.",
 )
+OBSTACLES = {one.code for one in (TOO_FEW, SAME_TREATMENT, SAME_OUTCOME, NO_CONTRAST, UNBOUNDED)}
+"""The codes that say why there is no estimate."""
 
 
-def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[str]:
+def filled(finding: Finding, **values: object) -> Finding:
+    return replace(finding, message=finding.message.format(**values))
+
+
+def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[Finding]:
     if bounded and diagnostics.strength < WEAK:
-        yield (
+        yield warning(
+            "weak_nudges",
             f"The nudges are weak (strength {diagnostics.strength:.1f}, below {WEAK:g}). "
-            "Trust the interval, not the effect and its standard error."
+            "Trust the interval, not the effect and its standard error.",
         )
     if diagnostics.overidentification_p < ALARM:
-        yield (
+        yield distrust(
+            "nudges_disagree",
             f"The nudges disagree about the effect (p = {diagnostics.overidentification_p:.1g}). "
             "One may act on the outcome directly, or the effect differs between the users that "
-            "they move. Compare the effects by nudge."
+            "they move. Compare the effects by nudge.",
         )
     if diagnostics.assignment_p < ALARM:
         worst = max(
             diagnostics.instruments, key=lambda z: (z.assigned - z.expected) ** 2 / (z.expected + 1)
         )
-        yield (
+        yield distrust(
+            "assignment_mismatch",
             f"Assigned counts do not match the logged probabilities: {worst.name!r} has "
             f"{worst.assigned:,} users where about {worst.expected:,.0f} were expected. "
-            "Rows may have been dropped or added after assignment; use every assigned user."
+            "Rows may have been dropped or added after assignment; use every assigned user.",
         )
     if diagnostics.missing_p < ALARM:
-        yield (
+        yield distrust(
+            "missing_by_nudge",
             "Outcomes are missing at different rates by instrument "
             f"(p = {diagnostics.missing_p:.1g}), which can bias the effect. Record an outcome for "
-            "every user, or set an outcome window with defaults for those who send nothing."
+            "every user, or set an outcome window with defaults for those who send nothing.",
         )
     if diagnostics.effect_drift_p < ALARM:
-        yield (
+        yield warning(
+            "effect_drift",
             f"The effect itself seems to drift over time (p = {diagnostics.effect_drift_p:.1g}). "
             "The estimate is an average over the experiment, and may not hold today. "
-            "Look at the effects by period."
+            "Look at the effects by period.",
         )
     elif diagnostics.baseline_drift_p < ALARM:
-        yield (
+        yield warning(
+            "baseline_drift",
             "The baseline outcome drifts over time. The probability-centred estimate allows for "
-            "that; textbook 2SLS does not if the policy changed too."
+            "that; textbook 2SLS does not if the policy changed too.",
         )
     elif diagnostics.outcome_drift_p < ALARM:
-        yield (
+        yield warning(
+            "outcome_drift",
             "Outcomes drift over time, and the data cannot tell whether the baseline does or the "
             "effect itself. If it is the effect, the estimate is an average over the experiment, "
-            "and may not hold today. Look at the effects by period."
+            "and may not hold today. Look at the effects by period.",
         )
 
 
-def on_direct_effect(direct: DirectEffect, interval: Interval) -> Iterator[str]:
+def on_direct_effect(direct: DirectEffect, interval: Interval) -> Iterator[Finding]:
     """What the result rests on and no test can confirm. These are notes, not warnings."""
     if direct.makes_unclear:
-        yield (
+        yield note(
+            "direct_effect",
             f"If {direct.nudge!r} itself changed the outcome by {number(direct.erases, 3)}, not "
             "through the treatment, that would explain the whole result. At "
-            f"{number(direct.makes_unclear, 3)}, the interval would reach zero."
+            f"{number(direct.makes_unclear, 3)}, the interval would reach zero.",
         )
     if not math.isfinite(direct.detectable):
-        yield (
+        yield note(
+            "agreement_untested",
             "The check for nudges that disagree has no power: it needs three nudges with enough "
-            "users each. A direct effect would go unseen."
+            "users each. A direct effect would go unseen.",
         )
     elif direct.undetected_bias > interval[1] - interval[0]:
-        yield (
+        yield note(
+            "agreement_untested",
             "The check for nudges that disagree has no power against a direct effect of "
             f"{direct.nudge!r} below about {number(direct.detectable, 2)}, which would shift the "
-            f"result by {number(direct.undetected_bias, 2)}."
+            f"result by {number(direct.undetected_bias, 2)}.",
         )

@@ -28,8 +28,8 @@ def overidentification(
     direct = units.size * (units.instrument == leading)
     values = np.array([units.sum(residual), units.sum(treatment), direct])
     moments, covariance = np.zeros((3, common.sum())), np.zeros((common.sum(),) * 2)
-    for rows, chances in units.chunks():
-        dummies = units.centred_dummies(rows, chances)
+    for rows, propensities in units.chunks():
+        dummies = units.centred_dummies(rows, propensities)
         dummies = dummies if common.all() else dummies[:, common]
         moments += values[:, rows] @ dummies
         dummies *= values[0, rows, None]
@@ -48,7 +48,7 @@ def overidentification(
     if uptake.any():
         whitened = whitened - np.outer(whitened @ uptake / (uptake @ uptake), uptake)
     statistic, _, noncentrality = (whitened**2).sum(axis=1)  # The last for a direct effect of 1.
-    freedom = kept.sum() - 1
-    needed = special.chndtrinc(special.chdtri(freedom, ALARM), freedom, 1 - _POWER)
+    dof = kept.sum() - 1
+    needed = special.chndtrinc(special.chdtri(dof, ALARM), dof, 1 - _POWER)
     detectable = math.sqrt(needed / noncentrality) if noncentrality > 0 else math.inf
-    return float(special.chdtrc(freedom, statistic)), detectable
+    return float(special.chdtrc(dof, statistic)), detectable

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from .._base.values import check_level, label
@@ -11,7 +10,8 @@ from .._data.files.roles import Roles
 from .._data.study import read_study
 from .._definition.estimator import Estimator
 from .._definition.experiment import check_estimator
-from .estimate import Estimate
+from .._results.findings import warning
+from .estimate import Estimate, with_findings
 from .infer import infer
 
 
@@ -32,14 +32,18 @@ def analyze(
     estimator: str | Estimator | None = None,
     level: float = 0.95,
 ) -> Estimate:
-    """Estimate the treatment's effect from a file, a data frame or a dict of columns.
+    """Estimate the treatment's effect from `data`: a file, a data frame or a dict of columns.
 
     With probabilities the result is the agent's. Without them the data are taken as not adaptive,
     and the result is textbook 2SLS, or its jackknife if the instruments are many. An export needs
     no arguments. Rows without an instrument, a treatment or an outcome are left out and counted.
 
     Args:
-        instrument: one column, or several.
+        instrument: the column of the nudge that was given, or several.
+        treatment: the column of what the user did.
+        outcome: the column of what came of it.
+        covariates: columns that were known before the nudge.
+        effect_modifiers: covariates that the effect may vary with.
         probabilities: from each instrument to the column of its probability, or their prefix.
         control: the instrument that is no nudge at all.
         cluster: the column of the groups that were randomized together, such as households.
@@ -47,6 +51,7 @@ def analyze(
         categorical: covariates and instruments whose numbers are codes.
         numeric: instruments whose numbers are amounts.
         estimator: "2sls" by default, or an export's own.
+        level: of the intervals.
     """
     level = check_level(level)
     roles = Roles(
@@ -65,15 +70,13 @@ def analyze(
     study = read_study(data, roles)
     estimator = check_estimator(estimator or study.roles.estimator or "2sls")
     result = infer(study.samples, estimator, study.roles.effect_modifiers, level)
-    warnings = study.warnings
     if result.n < study.rows:
-        left_out = (
+        text = (
             f"{study.rows - result.n:,} of {study.rows:,} rows were left out: "
             "their instrument, treatment or outcome is missing."
         )
-        warnings = [left_out, *warnings]
-    notes = (*result.notes, *study.notes)
-    return replace(result, warnings=(*result.warnings, *warnings), notes=notes)
+        result = with_findings(result, *result.findings, warning("rows_incomplete", text))
+    return with_findings(result, *result.findings, *study.findings)
 
 
 def _names(names: Any) -> list[str]:

@@ -17,9 +17,7 @@ import math
 from dataclasses import replace
 from statistics import NormalDist
 
-import numpy as np
-
-from .._models.samples import Array, Samples, is_binary
+from .._models.samples import Array, Samples, by_cluster, is_binary
 from . import advice
 from .estimate import Estimate
 from .intervals import EVERYTHING, Interval, Score, Totals, normal_quantile, wald_interval
@@ -118,7 +116,7 @@ def _of_everybody(result: Estimate, samples: Samples, scores: Scores) -> _Found:
     # Weak nudges widen the effect's interval beyond Wald's, and so these too.
     reach = (result.interval[1] - result.interval[0]) / 2 / normal_quantile(result.level)
     widening = max(reach / (result.std_error or math.inf), 1)
-    of_baseline = _by_cluster(own, samples)
+    of_baseline = by_cluster(own, samples.cluster)
     of_baseline -= widening * sum(share * _influence(score) for share, score in parts)
     variance = float(of_baseline @ of_baseline)
     covariance = widening * float(_influence(scores.average) @ of_baseline)
@@ -137,9 +135,3 @@ def _influence(score: Score) -> Array:
     terms, slopes = score.terms(score.root())
     influence: Array = math.sqrt(score.inflation) * terms / (slopes.sum() or math.nan)
     return influence
-
-
-def _by_cluster(values: Array, samples: Samples) -> Array:
-    if samples.cluster is None:
-        return values
-    return np.add.reduceat(values, np.flatnonzero(np.diff(samples.cluster, prepend=-1)))

@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._models.samples import Array, Samples
+from .._results.findings import Finding
 from . import advice, homogeneity
 from .agreement import overidentification
-from .estimate import DirectEffect, Estimate
+from .estimate import Estimate, with_findings
+from .parts import DirectEffect
 from .scores import Scores
 from .units import Units
 
@@ -24,7 +26,7 @@ def with_agreement(result: Estimate, samples: Samples, units: Units, scores: Sco
     """Whose effect this is, whether the nudges agree, and what a direct effect would do."""
     score = scores.average
     # A direct effect of 1 on the outcome in an arm shifts the estimate by this much.
-    shifts = np.bincount(samples.instrument, score.weight, units.width)
+    shifts = np.bincount(samples.instrument, score.weight, units.arms)
     shifts = shifts / (score.weight @ score.treatment)
     leading = int(shifts.argmax())
     name, shift = samples.instruments[leading], float(shifts[leading]) or math.nan
@@ -42,8 +44,8 @@ def with_agreement(result: Estimate, samples: Samples, units: Units, scores: Sco
     if among == advice.MOVED and is_dominant and samples.instrument_columns is None:
         among = f"the users whom {name!r} moves"
     checks = replace(result.diagnostics, overidentification_p=p_value, direct_effect=direct)
-    notes = (*result.notes, *advice.on_direct_effect(direct, result.interval))
-    return replace(result, among=among, diagnostics=checks, notes=notes)
+    notes = advice.on_direct_effect(direct, result.interval)
+    return with_findings(replace(result, among=among, diagnostics=checks), *result.findings, *notes)
 
 
 def with_drift(result: Estimate, samples: Samples, scores: Scores, untreated: Array) -> Estimate:
@@ -76,7 +78,7 @@ def with_drift(result: Estimate, samples: Samples, scores: Scores, untreated: Ar
     return replace(result, diagnostics=checks)
 
 
-def tail_warnings(scores: Scores) -> list[str]:
+def extreme_outcomes(scores: Scores) -> list[Finding]:
     squares = scores.average.terms(scores.average.root())[0] ** 2
     few_decide = squares.max() > _MOST_OF_THE_NOISE * squares.sum()
     return [advice.FEW_DECIDE] if len(squares) >= _LEAST_ROWS_FOR_TAILS and few_decide else []

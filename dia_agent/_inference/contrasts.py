@@ -36,16 +36,18 @@ class Contrasts:
         columns = np.array([units.size, units.sum(outcome), units.sum(treatment)])
         pairs = list(combinations_with_replacement(range(3), 2))
         # For the instrument's group and the reference's: sums of w * column and w^2 * product.
-        sums, squares = np.zeros((2, units.width, 3)), np.zeros((2, units.width, 3, 3))
-        for rows, chances in units.chunks():
+        sums, squares = np.zeros((2, units.arms, 3)), np.zeros((2, units.arms, 3, 3))
+        for rows, propensities in units.chunks():
             z, values = units.instrument[rows], columns[:, rows]
-            weighted = values * (chances[:, reference] / (chances[:, reference] + at(chances, z)))
+            weighted = values * (
+                propensities[:, reference] / (propensities[:, reference] + at(propensities, z))
+            )
             for i in range(3):
-                sums[0, :, i] += np.bincount(z, weighted[i], units.width)
+                sums[0, :, i] += np.bincount(z, weighted[i], units.arms)
             for i, j in pairs:
-                squares[0, :, i, j] += np.bincount(z, weighted[i] * weighted[j], units.width)
-            chances, values = chances[z == reference], values[:, z == reference]
-            weights = chances / (chances + chances[:, reference, None])
+                squares[0, :, i, j] += np.bincount(z, weighted[i] * weighted[j], units.arms)
+            propensities, values = propensities[z == reference], values[:, z == reference]
+            weights = propensities / (propensities + propensities[:, reference, None])
             sums[1] += (values @ weights).T
             products = np.array([values[i] * values[j] for i, j in pairs])
             squares[1][:, *zip(*pairs, strict=True)] += (products @ weights**2).T
@@ -84,7 +86,7 @@ class Contrasts:
 
 def lowest_uptake(units: Units, treatment: Array) -> int:
     """The instrument whose uptake is most surely low, so that a lucky rare one is passed over."""
-    users = np.bincount(units.instrument, units.size, units.width)
-    taken = np.bincount(units.instrument, units.sum(treatment), units.width)
+    users = np.bincount(units.instrument, units.size, units.arms)
+    taken = np.bincount(units.instrument, units.sum(treatment), units.arms)
     upper_bound = taken / np.maximum(users, 1) + 2 * treatment.std() / np.sqrt(np.maximum(users, 1))
     return int(np.where(users > 0, upper_bound, math.inf).argmin())

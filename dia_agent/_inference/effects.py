@@ -12,8 +12,9 @@ from .._models.linear_columns import LinearColumns
 from .._models.samples import Array, Samples, spaced
 from . import advice, homogeneity
 from .contrasts import Contrasts, lowest_uptake
-from .estimate import Checkpoint, Effect, Estimate
+from .estimate import Estimate, with_findings
 from .intervals import EVERYTHING, Interval, Totals, wald_interval
+from .parts import Checkpoint, Effect
 from .scores import Scores
 from .segments import segments
 from .stopping import samples_lacking, tail_factor
@@ -79,9 +80,9 @@ def with_contrasts(result: Estimate, samples: Samples, units: Units, scores: Sco
         )
 
     reference = lowest_uptake(units, scores.treatment) if control is None else control
-    width = len(samples.instruments)
-    counts = np.bincount(samples.instrument, minlength=width)
-    unusual = np.bincount(samples.instrument, is_unusual(samples.outcome), width)
+    arms = len(samples.instruments)
+    counts = np.bincount(samples.instrument, minlength=arms)
+    unusual = np.bincount(samples.instrument, is_unusual(samples.outcome), arms)
     nudges = [
         _effect(
             name,
@@ -123,10 +124,10 @@ def with_segments(result: Estimate, samples: Samples, scores: Scores, varies: bo
             usable = is_varied(samples.outcome[rows])
             effects.append(_effect(name, score.totals()[0], result.level, len(rows), usable))
     differing = [repr(name) for name, p in p_values.items() if p * len(p_values) < advice.ALARM]
-    warnings = result.warnings
     if differing and not varies:
-        warnings = (advice.EFFECT_VARIES.format(names=", ".join(differing)), *warnings)
-    return replace(result, segments=tuple(effects), warnings=warnings)
+        finding = advice.filled(advice.EFFECT_VARIES, names=", ".join(differing))
+        result = with_findings(result, finding, *result.findings)
+    return replace(result, segments=tuple(effects))
 
 
 def with_modifiers(result: Estimate, modifiers: LinearColumns, scores: Scores) -> Estimate:

@@ -27,10 +27,10 @@ class Enrolment:
     @classmethod
     def of(cls, enrolled: Samples) -> Enrolment:
         units, count = Units.of(enrolled), len(enrolled)
-        assigned = np.bincount(enrolled.instrument, minlength=units.width)
-        expected = np.zeros(units.width)
-        for rows, chances in units.chunks():
-            expected += units.size[rows] @ chances
+        assigned = np.bincount(enrolled.instrument, minlength=units.arms)
+        expected = np.zeros(units.arms)
+        for rows, propensities in units.chunks():
+            expected += units.size[rows] @ propensities
         if not count:
             return cls(assigned, expected, math.nan, math.nan)
 
@@ -81,15 +81,15 @@ def _along_uptake(enrolled: Samples, units: Units, values: Array) -> Array:
     centred = np.where(is_known, enrolled.treatment, 0.0)
     centred -= is_known * centred.sum() / max(is_known.sum(), 1)
     taken, known = units.sum(centred), units.sum(1.0 * is_known)
-    arm_taken = np.bincount(units.instrument, taken, units.width)
-    arm_known = np.bincount(units.instrument, known, units.width) + LEAST_FOR_A_TEST  # Shrinks.
+    arm_taken = np.bincount(units.instrument, taken, units.arms)
+    arm_known = np.bincount(units.instrument, known, units.arms) + LEAST_FOR_A_TEST  # Shrinks.
     uptake = arm_taken / arm_known
     without_own = (arm_taken[units.instrument] - taken) / (arm_known[units.instrument] - known)
     change = without_own - uptake[units.instrument]
     lift = np.empty(len(taken))
-    for rows, chances in units.chunks():
-        own_chance = chances[np.arange(len(chances)), units.instrument[rows]]
-        lift[rows] = without_own[rows] - chances @ uptake - own_chance * change[rows]
+    for rows, propensities in units.chunks():
+        own_propensity = propensities[np.arange(len(propensities)), units.instrument[rows]]
+        lift[rows] = without_own[rows] - propensities @ uptake - own_propensity * change[rows]
     terms = lift[:, None] * units.sum(values)
     # Each pair of users enters twice, which doubles the variance if the uptakes are all noise.
     statistics: Array = terms.sum(axis=0) / np.sqrt(2 * (terms**2).sum(axis=0) + 1e-300)

@@ -5,17 +5,19 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._base.display import Result, Rows, number, span, text_table
 from .._base.errors import InputError, shown
 from .._base.values import Kinds, check_positive, clean_covariates, clean_number
 from .._models.samples import Covariates
+from .._results.findings import Finding, notes_of, warnings_of
 from .._results.health import Health
-from .._results.records import Guardrail
-from .headline import headline
+from .._results.status import Guardrail
+from .headline import Figures, headline
 from .intervals import EVERYTHING, Interval, normal_quantile
+from .parts import Checkpoint, Diagnostics, Effect, Prediction
 from .predictor import Predictor
 
 _HEADLINE = (
@@ -36,128 +38,65 @@ _HEADLINE = (
 _LISTED = 12
 
 
-@dataclass(frozen=True)
-class Effect:
-    """An effect under a name: a nudge's, a period's, a segment's, or a modifier's slope."""
-
-    name: str
-    effect: float
-    std_error: float
-    interval: Interval
-    n: int
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """The result on the first `n` complete samples."""
-
-    n: int
-    effect: float
-    interval: Interval
-    sequential_interval: Interval
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """The mean outcome of the enrolled users if all had this treatment."""
-
-    treatment: float
-    outcome: float
-    interval: Interval
-
-
-@dataclass(frozen=True)
-class InstrumentSummary:
-    name: str
-    assigned: int
-    expected: float
-    """The sum of its logged probabilities."""
-    complete: int
-    uptake: float
-    """The mean treatment of the users who got it."""
-    intent_to_treat: float
-    """Its effect on the outcome, against the control or else the first instrument."""
-    intent_to_treat_interval: Interval
-
-
-@dataclass(frozen=True)
-class DirectEffect:
-    """What would follow if the leading nudge changed the outcome other than by the treatment."""
-
-    nudge: str
-    erases: float
-    """The direct effect, in the outcome's units, that would explain the whole estimate."""
-    makes_unclear: float
-    """The one that would bring the interval to zero; 0 if it holds zero already."""
-    detectable: float
-    """The least that the check for disagreement catches four times in five."""
-    undetected_bias: float
-    """By how much that one would shift the estimate."""
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """Each check's figure. NaN means that the check cannot be made (yet)."""
-
-    instruments: tuple[InstrumentSummary, ...]
-    strength: float = math.nan
-    overidentification_p: float = math.nan
-    assignment_p: float = math.nan
-    missing_p: float = math.nan
-    baseline_drift_p: float = math.nan
-    effect_drift_p: float = math.nan
-    gain: float = math.nan
-    """How many users of a uniform split one user here was worth."""
-    users_saved: float = math.nan
-    gain_over_fixed: float = math.nan
-    """The same against giving half of the users the control and pooling the nudges."""
-    users_saved_over_fixed: float = math.nan
-    balance_p: float = math.nan
-    outcome_drift_p: float = math.nan
-    control: str | None = None
-    reference: str | None = None
-    """The instrument that `Estimate.nudges` compares the others with."""
-    direct_effect: DirectEffect | None = None
-
-
 @dataclass(frozen=True, repr=False)
 class Estimate(Result):
-    """The treatment's effect. Where the data say nothing, intervals are infinite."""
+    """The treatment's effect. Where the data say nothing, figures are NaN and intervals infinite.
 
-    effect: float
-    std_error: float
-    interval: Interval
-    sequential_interval: Interval
-    level: float
-    n: int
-    method: str
-    warnings: tuple[str, ...]
-    textbook: Effect
-    """Pooled 2SLS with its Wald interval, for comparison. Adaptive data can mislead it."""
-    diagnostics: Diagnostics
+    Attributes:
+        effect: of one unit of the treatment on the outcome.
+        std_error: its standard error.
+        interval: for one look, at a time that was not chosen by the result.
+        sequential_interval: valid however often you look, and whenever you stop.
+        level: of the intervals.
+        n: the complete samples.
+        method: the estimator's name.
+        warnings: the messages of the findings that are more than notes.
+        textbook: pooled 2SLS with its Wald interval, for comparison. Adaptive data can mislead it.
+        diagnostics: the figures of the checks.
+        segments: the effects by each covariate's categories or thirds.
+        modifiers: the effect's slopes on the effect modifiers.
+        history: the result at 100 earlier sample sizes.
+        among: whose effect it is, in words.
+        nudges: the effect among the users whom each nudge moves.
+        periods: the effects in five stretches of the users' arrival.
+        notes: the messages of the findings that are notes.
+        health: that of the log's events. None for data from elsewhere.
+        curve: the outcome by dose, for a continuous treatment and an estimator other than "2sls".
+        metric: the further metric that this is about; None for the outcome.
+        guardrails: if that metric is a guardrail, it has these in place of an effect.
+        baseline: the mean outcome of the same users without the treatment. NaN for a dose.
+        baseline_interval: the interval of that.
+        relative_change: the effect over the baseline's size, if that is clearly away from zero.
+        relative_interval: the interval of that.
+        findings: all that a reader should know, each with a code and a severity.
+    """
+
+    effect: float = math.nan
+    std_error: float = math.inf
+    interval: Interval = EVERYTHING
+    sequential_interval: Interval = EVERYTHING
+    level: float = 0.95
+    n: int = 0
+    method: str = ""
+    warnings: tuple[str, ...] = ()
+    textbook: Effect = field(default=Effect("textbook 2SLS", math.nan, math.inf, EVERYTHING, 0))
+    diagnostics: Diagnostics = field(default=Diagnostics(()))
     segments: tuple[Effect, ...] = ()
     modifiers: tuple[Effect, ...] = ()
     history: tuple[Checkpoint, ...] = ()
     among: str = ""
-    """Whose effect it is, in words."""
     nudges: tuple[Effect, ...] = ()
     periods: tuple[Effect, ...] = ()
     notes: tuple[str, ...] = ()
-    """What a reader should know although no check failed."""
     health: Health | None = None
-    """That of the log's events. None for data from elsewhere."""
     curve: tuple[Prediction, ...] = ()
-    """The dose-response curve, for a continuous treatment and an estimator other than "2sls"."""
     metric: str | None = None
-    """The further metric that this is about; None for the outcome."""
     guardrails: tuple[Guardrail, ...] = ()
-    """If that metric is a guardrail, it has these in place of an effect."""
     baseline: float = math.nan
-    """The mean outcome of the same users without the treatment. NaN for a dose."""
     baseline_interval: Interval = EVERYTHING
     relative_change: float = math.nan
-    """The effect over the baseline's size. NaN unless the baseline is clearly away from zero."""
     relative_interval: Interval = EVERYTHING
+    findings: tuple[Finding, ...] = ()
     _labels: Mapping[str, str] = field(default_factory=dict, compare=False)
     _is_rate: bool = field(default=False, compare=False)
     """Whether every treatment and every outcome was 0 or 1."""
@@ -182,27 +121,27 @@ class Estimate(Result):
         return math.sqrt(self._tail_factor) * (self.interval[1] - self.interval[0]) / 2
 
     def effect_at(self, covariates: Mapping[str, Any] | None = None) -> float:
-        """The effect for a user with these covariates. One left out counts as missing."""
+        """The effect for a user with these `covariates`. One left out counts as missing."""
         user = self._user(covariates)
         return math.nan if self._predictor is None else self._predictor.effect(user)
 
     def effect_interval_at(self, covariates: Mapping[str, Any] | None = None) -> Interval:
-        """The interval of `effect_at`. docs/estimators.md says what it allows for."""
+        """The interval of `effect_at` for these `covariates`. It assumes the estimator's model."""
         user = self._user(covariates)
         return EVERYTHING if self._predictor is None else self._predictor.effect_interval(user)
 
     def predict(self, covariates: Mapping[str, Any] | None, treatment: float) -> float:
-        """The mean outcome of such users if their treatment were set to the one given."""
+        """The mean outcome of users with these `covariates`, if all had this `treatment`."""
         user, dose = self._user(covariates), clean_number(treatment, "treatment")
         return math.nan if self._predictor is None else self._predictor.outcome(user, dose)
 
     def predict_interval(self, covariates: Mapping[str, Any] | None, treatment: float) -> Interval:
-        """The interval of `predict`: for that mean, not for one user's outcome."""
+        """The interval of the mean that `predict` gives for these `covariates` and `treatment`."""
         user, dose = self._user(covariates), clean_number(treatment, "treatment")
         return EVERYTHING if self._predictor is None else self._predictor.interval(user, dose)
 
     def users_needed(self, precision: float) -> int | None:
-        """About how many more samples bring `self.precision` down to the one given.
+        """About how many more samples bring `self.precision` down to this `precision`.
 
         It assumes that the policy in service stays. None means that nobody can say yet.
         """
@@ -219,10 +158,11 @@ class Estimate(Result):
         return max(math.ceil((needed - self.std_error**-2) / self._rate), self._lacking, 1)
 
     def to_dict(self) -> dict[str, Any]:
+        """Plain data that is valid JSON, with the headline."""
         return super().to_dict() | {"headline": self.headline}
 
     def rows(self, table: str = "effect") -> Rows:
-        """As flat dicts: "effect", "instruments", or a field such as "nudges" or "history"."""
+        """A `table` as flat dicts: "effect", "instruments", or a field such as "nudges"."""
         tables: dict[str, Sequence[object]] = {
             "effect": [self],
             "instruments": self.diagnostics.instruments,
@@ -301,6 +241,13 @@ class Estimate(Result):
         return Covariates.of([clean_covariates(covariates, self._kinds)], self._kinds)
 
 
+def with_findings(estimate: Estimate, *findings: Finding) -> Estimate:
+    """With just these, and with the `warnings` and `notes` that follow from them."""
+    return replace(
+        estimate, findings=findings, warnings=warnings_of(findings), notes=notes_of(findings)
+    )
+
+
 def sentences(estimate: Estimate) -> tuple[str, str]:
     """The headline's two: the one to repeat, and the one with the intervals."""
     labels, metric = estimate._labels, estimate.metric
@@ -311,7 +258,7 @@ def sentences(estimate: Estimate) -> tuple[str, str]:
             f"the treatment, but one of each nudge against {estimate.guardrails[0].control!r}."
         ), ""
     return headline(
-        estimate,
+        Figures(*(getattr(estimate, name) for name in Figures._fields)),
         treatment=labels.get("treatment", "the treatment"),
         outcome=outcome,
         among=estimate.among.replace("the nudges", labels.get("nudges", "the nudges"), 1),

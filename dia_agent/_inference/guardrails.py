@@ -17,8 +17,9 @@ import math
 
 import numpy as np
 
-from .._models.samples import Array, Samples, chunks, trailing_mean
-from .._results.records import Guardrail
+from .._models.drift import detrended
+from .._models.samples import Array, Samples, chunks
+from .._results.status import Guardrail
 from .intervals import EVERYTHING
 
 # Over the metric's scale. The best bet is about the logarithm of the ratio of two rare rates, so
@@ -39,9 +40,8 @@ def guardrails(
 
     The `level` holds for all looks and `comparisons` together.
     """
-    control, width = samples.nudges.control or 0, len(samples.instruments)
-    residual = samples.outcome - samples.outcome[:1]  # A constant then leaves no rounding.
-    residual -= trailing_mean(residual, _TRAIL)
+    control, arms = samples.nudges.control or 0, len(samples.instruments)
+    residual = detrended(samples.outcome, _TRAIL)
     squares = float(residual @ residual)
     # 1 for a rare event of size 1, and 1.7 standard deviations for a normal metric.
     scale = math.sqrt(np.square(residual) @ np.square(residual) / squares) if squares else 1.0
@@ -53,7 +53,7 @@ def guardrails(
     wealth = np.logaddexp.reduce(sign * sums.score[:, None] * _BETS - sums.cost, axis=1)
     harms = wealth - math.log(len(_BETS)) > threshold
     results = []
-    for z in (z for z in range(width) if z != control):
+    for z in (z for z in range(arms) if z != control):
         mean, usual = (
             total / weight if weight else math.nan
             for total, weight in zip(sums.totals[:, z], sums.weights[:, z], strict=True)
@@ -88,16 +88,16 @@ class _Sums:
 
     def __init__(self, samples: Samples, residual: Array, control: int) -> None:
         assert samples.probabilities is not None
-        width = len(samples.instruments)
-        self.counts = np.bincount(samples.instrument, minlength=width)
-        self.score, self.seen, self.expected = np.zeros((3, width))
-        self.cost = np.zeros((width, len(_BETS)))
-        self.weights, self.totals = np.zeros((2, 2, width))
+        arms = len(samples.instruments)
+        self.counts = np.bincount(samples.instrument, minlength=arms)
+        self.score, self.seen, self.expected = np.zeros((3, arms))
+        self.cost = np.zeros((arms, len(_BETS)))
+        self.weights, self.totals = np.zeros((2, 2, arms))
         """Of the overlap weights, and of the metric under them: the nudge's, then the control's."""
-        for rows in chunks(0, len(samples), width):
-            chances, z = samples.probabilities(rows), samples.instrument[rows, None]
-            odds = chances / np.maximum(chances + chances[:, [control]], 1e-300)
-            own, others = (z == np.arange(width)) * (1 - odds), (z == control) * odds
+        for rows in chunks(0, len(samples), arms):
+            propensities, z = samples.probabilities(rows), samples.instrument[rows, None]
+            odds = propensities / np.maximum(propensities + propensities[:, [control]], 1e-300)
+            own, others = (z == np.arange(arms)) * (1 - odds), (z == control) * odds
             variance, r = own * odds + others * (1 - odds), residual[rows]
             stakes = np.minimum(np.abs(r)[:, None] * _BETS, _LARGEST)
             self.score += r @ (own - others)

@@ -4,29 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple
 
 from .._base.display import number, span
 from .intervals import Interval
 
 
-class Figures(Protocol):
+class Figures(NamedTuple):
     """What the headline reads of an estimate."""
 
-    @property
-    def effect(self) -> float: ...
-    @property
-    def interval(self) -> Interval: ...
-    @property
-    def baseline(self) -> float: ...
-    @property
-    def baseline_interval(self) -> Interval: ...
-    @property
-    def relative_change(self) -> float: ...
-    @property
-    def relative_interval(self) -> Interval: ...
-    @property
-    def level(self) -> float: ...
+    effect: float
+    interval: Interval
+    baseline: float
+    baseline_interval: Interval
+    relative_change: float
+    relative_interval: Interval
+    level: float
 
 
 def headline(

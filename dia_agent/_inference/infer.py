@@ -13,11 +13,13 @@ from .._base.errors import InputError
 from .._definition.estimator import Estimator
 from .._definition.experiment import effect_varies
 from .._models.samples import Array, Categories, Samples, is_binary
+from .._results.findings import Finding
 from . import advice, checks, effects
 from .baseline import with_baseline
 from .enrolment import Enrolment, balance
-from .estimate import Diagnostics, Effect, Estimate, InstrumentSummary
+from .estimate import Estimate, with_findings
 from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
+from .parts import Diagnostics, Effect, InstrumentSummary
 from .predictions import Regressors, linear_fit, with_predictions
 from .scores import Scores, Serving, martingale_scores, textbook_scores
 from .terms import FIRST_FIT
@@ -56,12 +58,13 @@ def infer(
     without = replace(enrolled, covariates=enrolled.covariates.only(others))
     modifiers = [name for name in effect_modifiers if name in others]
     other = _unchecked(without, "2sls", modifiers, level, None, predicts=False)
-    warning = advice.UNBALANCED.format(
+    finding = advice.filled(
+        advice.UNBALANCED,
         names=", ".join(map(repr, unbalanced)),
         p=diagnostics.balance_p,
         effect=f"{number(other.effect, 3)} ({span(other.interval, 3)})",
     )
-    return replace(result, warnings=(warning, *result.warnings))
+    return with_findings(result, finding, *result.findings)
 
 
 def _unchecked(
@@ -92,18 +95,16 @@ def _unchecked(
             scores = textbook_scores(fit, regressors.m, centred=is_logged) if fit else None
 
     result = _blank(enrolled, samples, level, is_logged=is_logged)
-    result = replace(result, textbook=_wald(pooled, len(samples), level), warnings=regressors.notes)
+    result = replace(result, textbook=_wald(pooled, len(samples), level))
+    result = with_findings(result, *regressors.findings)
     if scores is None or math.isnan(scores.average.totals()[0].effect):
-        return _with_warnings(result, [obstacle or advice.NO_CONTRAST])
+        return _with_advice(result, [obstacle or advice.NO_CONTRAST])
 
     is_average = varies if by_martingale else bool(effect_modifiers)
     linear, untreated = linear_fit(samples, regressors, [scores.average, *scores.slopes])
-    result = replace(
-        result,
-        method=scores.method,
-        among=advice.EVERYBODY if is_average else advice.MOVED,
-        notes=scores.notes,
-    )
+    among = advice.EVERYBODY if is_average else advice.MOVED
+    result = replace(result, method=scores.method, among=among)
+    result = with_findings(result, *scores.findings, *result.findings)
     result = effects.with_modifiers(result, regressors.modifiers, scores)
     result = _with_effects_and_checks(result, samples, scores, untreated, varies)
     predictor = estimator if predicts else "2sls"
@@ -118,14 +119,14 @@ def _with_effects_and_checks(
     result = effects.with_contrasts(result, samples, units, scores)
     result = effects.with_periods(result, samples, scores)
     if result.interval == EVERYTHING:
-        warnings = [advice.UNBOUNDED_AVERAGE if varies else advice.UNBOUNDED]
+        findings = [advice.UNBOUNDED_AVERAGE if varies else advice.UNBOUNDED]
     else:
         result = with_baseline(result, samples, scores)
         result = checks.with_agreement(result, samples, units, scores)
         result = checks.with_drift(result, samples, scores, untreated)
         result = _with_gain(result, scores)
-        warnings = [*scores.warnings, *checks.tail_warnings(scores), *_few_clusters(samples)]
-    return effects.with_segments(_with_warnings(result, warnings), samples, scores, varies)
+        findings = [*checks.extreme_outcomes(scores), *_few_clusters(samples)]
+    return effects.with_segments(_with_advice(result, findings), samples, scores, varies)
 
 
 def _with_constant_shares(enrolled: Samples) -> Samples:
@@ -134,12 +135,12 @@ def _with_constant_shares(enrolled: Samples) -> Samples:
     return replace(enrolled, probabilities=table.__getitem__)
 
 
-def _obstacle(samples: Samples, least: int) -> str:
+def _obstacle(samples: Samples, least: int) -> Finding | None:
     if len(samples) < least:
-        return advice.TOO_FEW.format(n=len(samples))
+        return advice.filled(advice.TOO_FEW, n=len(samples))
     if np.ptp(samples.treatment) == 0:
         return advice.SAME_TREATMENT
-    return "" if effects.is_varied(samples.outcome) else advice.SAME_OUTCOME
+    return None if effects.is_varied(samples.outcome) else advice.SAME_OUTCOME
 
 
 def _textbook(
@@ -163,9 +164,9 @@ def _textbook(
 def _blank(enrolled: Samples, samples: Samples, level: float, *, is_logged: bool) -> Estimate:
     """An estimate that has the counts, and says nothing yet about the effect."""
     enrolment = Enrolment.of(enrolled)
-    width, control = len(samples.instruments), samples.nudges.control
-    complete = np.bincount(samples.instrument, minlength=width)
-    taken = np.bincount(samples.instrument, samples.treatment, width)
+    arms, control = len(samples.instruments), samples.nudges.control
+    complete = np.bincount(samples.instrument, minlength=arms)
+    taken = np.bincount(samples.instrument, samples.treatment, arms)
 
     def summary(z: int) -> InstrumentSummary:
         return InstrumentSummary(
@@ -179,17 +180,11 @@ def _blank(enrolled: Samples, samples: Samples, level: float, *, is_logged: bool
         )
 
     return Estimate(
-        effect=math.nan,
-        std_error=math.inf,
-        interval=EVERYTHING,
-        sequential_interval=EVERYTHING,
         level=level,
         n=len(samples),
         method="probability-centred score" if is_logged else "textbook 2SLS",
-        warnings=(),
-        textbook=_wald(None, len(samples), level),
         diagnostics=Diagnostics(
-            instruments=tuple(map(summary, range(width))),
+            instruments=tuple(map(summary, range(arms))),
             assignment_p=enrolment.assignment_p if is_logged else math.nan,
             missing_p=enrolment.missing_p,
             control=None if control is None else samples.instruments[control],
@@ -223,12 +218,12 @@ def _with_gain(result: Estimate, scores: Scores) -> Estimate:
     return replace(result, diagnostics=diagnostics)
 
 
-def _few_clusters(samples: Samples) -> list[str]:
+def _few_clusters(samples: Samples) -> list[Finding]:
     count = math.inf if samples.cluster is None else len(np.unique(samples.cluster))
-    return [advice.FEW_CLUSTERS.format(count=count)] if count < _FEW_CLUSTERS else []
+    return [advice.filled(advice.FEW_CLUSTERS, count=count)] if count < _FEW_CLUSTERS else []
 
 
-def _with_warnings(result: Estimate, first: list[str]) -> Estimate:
+def _with_advice(result: Estimate, first: list[Finding]) -> Estimate:
     """These, then those of the diagnostics, then those that it had."""
     failed = advice.advice(result.diagnostics, bounded=result.interval != EVERYTHING)
-    return replace(result, warnings=(*first, *failed, *result.warnings))
+    return with_findings(result, *first, *failed, *result.findings)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models.samples import Array
+from .._models.samples import Array, by_cluster
 
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
@@ -59,10 +59,7 @@ class Score(NamedTuple):
         """The independent terms of the score at this effect, and their slopes in it."""
         slope = self.weight * self.treatment
         term = self.weight * self.outcome - effect * slope
-        if self.cluster is None:
-            return term, slope
-        starts = self._cluster_starts()
-        return np.add.reduceat(term, starts), np.add.reduceat(slope, starts)
+        return by_cluster(term, self.cluster), by_cluster(slope, self.cluster)
 
     def totals(self, ends: Array | None = None) -> list[Totals]:
         """The sums over the first `end` rows, for each of the increasing `ends`."""
@@ -71,7 +68,9 @@ class Score(NamedTuple):
         # Sums about the root lose no digits when the noise is small beside the effect.
         origin = float(np.nan_to_num(self.root()))
         term, slope = self.terms(origin)
-        term_ends = ends if self.cluster is None else np.searchsorted(self._cluster_starts(), ends)
+        term_ends = ends
+        if self.cluster is not None:
+            term_ends = np.searchsorted(np.flatnonzero(np.diff(self.cluster, prepend=-1)), ends)
         powers = _cumulative_powers(term, slope, term_ends)
         pair = self.pairs[0] - origin * self.pairs[1], self.pairs[1]
         powers[:, 2, 0] += pair[0] ** 2 * ends / count
@@ -92,10 +91,6 @@ class Score(NamedTuple):
                 powers.tolist(), ends.tolist(), clocks.tolist(), weighted_rows, strict=True
             )
         ]
-
-    def _cluster_starts(self) -> Array:
-        assert self.cluster is not None
-        return np.flatnonzero(np.diff(self.cluster, prepend=-1))
 
 
 def _cumulative(values: Array, ends: Array) -> Array:

@@ -38,7 +38,7 @@ from .._models.linear_algebra import (
     square_root,
 )
 from .._models.nuisance import Features
-from .._models.samples import Array, Samples, spaced
+from .._models.samples import Array, Samples, by_cluster, spaced
 
 # A fit holds a few tables of rows times instruments and columns, and takes up to half a minute at
 # this size.
@@ -92,8 +92,10 @@ def _jackknifed(system: _System) -> _System:
     estimator = stages.estimator
     assert isinstance(estimator, Logistic | DeepIV)
     instruments = np.zeros_like(system.instruments)
-    for nodes, chances in zip(*estimator.left_out_doses(stages.first, data), strict=True):
-        instruments += chances.numpy()[:, None] * system.tangent.regressors(data.covariates, nodes)
+    for nodes, propensities in zip(*estimator.left_out_doses(stages.first, data), strict=True):
+        instruments += propensities.numpy()[:, None] * system.tangent.regressors(
+            data.covariates, nodes
+        )
     system = replace(system, instruments=instruments, hessian=instruments.T @ system.regressors)
     is_bounded = isinstance(estimator, DeepIV) and estimator.network.bounded
     for _ in range(_BOUNDED_STEPS if is_bounded else 1):
@@ -120,15 +122,15 @@ def _jackknifed(system: _System) -> _System:
 def _controls(samples: Samples, *, is_own: bool) -> Array:
     """(n, c). On a fixed design the user's own estimator gets none, and is exactly as written."""
     assert samples.probabilities is not None
-    count, chances = len(samples), samples.probabilities(np.arange(len(samples)))
-    is_adaptive, most = bool((chances != chances[0]).any()), count // _ROWS_A_CONTROL
+    count, propensities = len(samples), samples.probabilities(np.arange(len(samples)))
+    is_adaptive, most = bool((propensities != propensities[0]).any()), count // _ROWS_A_CONTROL
     columns = [np.zeros((count, 0))]
     if is_adaptive and samples.in_order:
         periods = np.clip(most, 1, _MOST_PERIODS)
         columns.append(np.eye(periods)[np.arange(count) * periods // count])
     if is_adaptive:  # They also show each user's eligibility, and strata that are no covariate.
-        main = np.linalg.eigh(np.cov(chances.T))[1][:, ::-1][:, : min(most, _MOST_PERIODS)]
-        columns.append(chances @ main)
+        main = np.linalg.eigh(np.cov(propensities.T))[1][:, ::-1][:, : min(most, _MOST_PERIODS)]
+        columns.append(propensities @ main)
     if is_adaptive or not is_own:
         features = Features.fit(samples.covariates)(samples.covariates)
         columns.append(features[:, 1 : 1 + min(most, _MOST_FEATURES)])
@@ -194,8 +196,7 @@ class _System:
         noise = dispersion((scores**2).sum(axis=0), self.hessian.diagonal())
         scores = scores - self.projected(self.instruments) * self.left[:, None]
         inflation = len(scores) / (len(scores) - self.controls.shape[1])
-        if cluster is not None:
-            scores = np.add.reduceat(scores, np.flatnonzero(np.diff(cluster, prepend=-1)))
+        scores = by_cluster(scores, cluster)
         meat = inflation * scores.T @ scores + noise * self.tangent.penalty
         root, directions = self.bread @ square_root(meat), self.tangent.directions
         return root if directions is None else directions @ root

@@ -12,10 +12,21 @@ from .._base.display import number
 from .._definition.estimator import Estimator, StoredEstimator
 from .._models.counterfactual import Counterfactual, LinearCounterfactual, Value
 from .._models.linear_columns import MOST_LEVELS, LinearColumns
-from .._models.samples import Array, Categories, Samples, chunks, is_binary, spaced, spread
+from .._models.samples import (
+    Array,
+    Categories,
+    Samples,
+    by_cluster,
+    chunks,
+    is_binary,
+    spaced,
+    spread,
+)
+from .._results.findings import Finding
 from . import advice
-from .estimate import Estimate, Prediction
+from .estimate import Estimate, with_findings
 from .intervals import EVERYTHING, LEAST_ROWS, Score, normal_quantile
+from .parts import Prediction
 from .predictor import Predictor
 
 # The curve runs between these quantiles of the doses, and is the mean over this many users.
@@ -60,8 +71,8 @@ class Regressors:
         return cls(columns, modifiers, x, m, strata)
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.columns.notes + self.modifiers.notes))
+    def findings(self) -> tuple[Finding, ...]:
+        return tuple(dict.fromkeys(self.columns.findings + self.modifiers.findings))
 
 
 def linear_fit(
@@ -116,8 +127,7 @@ def _covariance(
     whole = [slice(None)] if samples.cluster is not None else chunks(0, len(samples), width)
     for rows in whole:
         terms = np.column_stack([x[rows] * residual[rows, None], by_slopes[:, rows].T])
-        if samples.cluster is not None:
-            terms = np.add.reduceat(terms, np.flatnonzero(np.diff(samples.cluster, prepend=-1)))
+        terms = by_cluster(terms, samples.cluster)
         meat += terms.T @ terms
     # The baseline is fitted to what the slopes leave, so their errors pass on to it.
     bread = np.eye(width)
@@ -137,7 +147,7 @@ def with_predictions(
     """`result` has its effect and intervals already."""
     model: Counterfactual = linear
     if isinstance(estimator, StoredEstimator):
-        result = replace(result, notes=(*result.notes, advice.NO_CODE))
+        result = with_findings(result, *result.findings, advice.NO_CODE)
     elif estimator != "2sls":
         from .own_fit import own_fit  # Loads torch.
 
@@ -192,14 +202,20 @@ def _with_overfitting(result: Estimate, samples: Samples) -> Estimate:
     bias = abs(confounding) * excess / np.sqrt(result.diagnostics.strength)
     if not bias > _TOLERATED_BIAS:
         return result
-    return replace(result, warnings=(*result.warnings, advice.OWN_FIT_OVERFITS.format(bias=bias)))
+    return with_findings(
+        result, *result.findings, advice.filled(advice.OWN_FIT_OVERFITS, bias=bias)
+    )
 
 
 def _with_comparison(result: Estimate, model: Counterfactual, samples: Samples) -> Estimate:
     """For a binary treatment both estimate much the same, and the score assumes far less."""
     users = samples.covariates[spaced(len(samples), 10 * _CURVE_USERS)]
     own = model.effect(users)
-    doubt = np.hypot(result.std_error, model.effect_error(users))
-    if result.interval == EVERYTHING or abs(own - result.effect) <= normal_quantile(0.95) * doubt:
+    std_error = np.hypot(result.std_error, model.effect_error(users))
+    if (
+        result.interval == EVERYTHING
+        or abs(own - result.effect) <= normal_quantile(0.95) * std_error
+    ):
         return result
-    return replace(result, warnings=(*result.warnings, advice.OWN_FIT.format(own=number(own, 3))))
+    finding = advice.filled(advice.OWN_FIT, own=number(own, 3))
+    return with_findings(result, *result.findings, finding)

@@ -11,6 +11,7 @@ import numpy as np
 from .._models.information import at, information, typical, weighted_sum
 from .._models.linear_columns import LinearColumns
 from .._models.samples import Array, Samples, spaced
+from .._results.findings import Finding
 from . import advice
 from .intervals import Score
 from .martingale import Martingale
@@ -21,6 +22,8 @@ Serving = Callable[[Array], Array]
 
 # From here on, strata take so much out of HC0 that `std_error` is corrected like the interval.
 _MOST_INFLATION = 1.25
+# Of the users. Fewer whose effect cannot be measured hardly move the average.
+_MOST_UNMOVED = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +48,7 @@ class Scores:
     """Whether `std_error` is the textbook's, without the score's inflation."""
     gain: float = math.nan
     gain_over_fixed: float = math.nan
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @property
     def residual(self) -> Array:
@@ -65,7 +67,7 @@ def martingale_scores(
     elif varies:  # The neural estimator lets the effect vary with any covariate.
         columns = LinearColumns.fit(samples.covariates).centred_on(enrolled.covariates)
         scores[0] = fit.jointly(scores[0], columns(samples.covariates, intercept=True))[1][0]
-    is_doubtful = varies and fit.terms.unmoved > 0.05
+    unmoved = advice.filled(advice.UNMOVED, share=fit.terms.unmoved)
     return Scores(
         method="probability-centred score",
         average=scores[0],
@@ -77,7 +79,7 @@ def martingale_scores(
         rate=_rate(enrolled, fit, scores[0], serving),
         gain=_gain(samples, fit),
         gain_over_fixed=_gain_over_fixed(samples, fit),
-        warnings=(advice.UNMOVED.format(share=fit.terms.unmoved),) if is_doubtful else (),
+        findings=(unmoved,) if varies and fit.terms.unmoved > _MOST_UNMOVED else (),
     )
 
 
@@ -102,7 +104,7 @@ def textbook_scores(textbook: Textbook, m: Array, *, centred: bool) -> Scores:
         strength=textbook.first_stage_f if is_overfitted else None,
         second_opinion=textbook.jackknife().slope(0) if is_overfitted and is_weak else None,
         plain_error=not is_biased and fit.inflation < _MOST_INFLATION,
-        notes=(advice.MANY_WEAK,) if is_biased else (),
+        findings=(advice.MANY_WEAK,) if is_biased else (),
     )
 
 
@@ -117,12 +119,12 @@ def _rate(enrolled: Samples, fit: Martingale, average: Score, serving: Serving |
     count = len(enrolled)
     if serving is None:
         rows = np.arange(count - min(count // 10, _sample_size(enrolled)), count)
-        chances = enrolled.probabilities(rows)
+        propensities = enrolled.probabilities(rows)
     else:
         rows = spaced(count, _sample_size(enrolled))
-        chances = serving(rows)
+        propensities = serving(rows)
     uptake, variance = fit.terms.latest.tables(fit.features(enrolled.covariates[rows]))
-    per_user = float(typical(information(chances, uptake, variance), varies=fit.varies))
+    per_user = float(typical(information(propensities, uptake, variance), varies=fit.varies))
     terms, _ = average.terms(average.root())
     noise = float(terms @ terms) / (float(average.weight**2 @ fit.terms.variance) or math.nan)
     return per_user / (noise + per_user * average.extra_variance or math.nan)
@@ -132,8 +134,8 @@ def _gain(samples: Samples, fit: Martingale) -> float:
     """The information that the logged policies gave, over what a uniform split would have."""
     assert samples.probabilities is not None
     rows = spaced(len(samples), _sample_size(samples))
-    chances, x = samples.probabilities(rows), fit.x[rows]
-    uniform = (chances > 0) / np.count_nonzero(chances, axis=1)[:, None]
+    propensities, x = samples.probabilities(rows), fit.x[rows]
+    uniform = (propensities > 0) / np.count_nonzero(propensities, axis=1)[:, None]
     uptakes = fit.terms.latest.uptake.draws(x, 8, np.random.default_rng(0))
     variance = fit.terms.latest.tables(x)[1]
 
@@ -141,7 +143,7 @@ def _gain(samples: Samples, fit: Martingale) -> float:
         periods = np.array_split(information(table, uptakes, variance), min(20, len(rows)), axis=1)
         return float(sum(typical(period, varies=fit.varies).sum() for period in periods))
 
-    return total(chances) / (total(uniform) or math.nan)
+    return total(propensities) / (total(uniform) or math.nan)
 
 
 def _gain_over_fixed(samples: Samples, fit: Martingale) -> float:

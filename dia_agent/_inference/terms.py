@@ -25,17 +25,16 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._models.drift import TRAIL, detrended, trailing_mean
 from .._models.information import LEAST_SHARE, at, centre, information
 from .._models.nudges import Nudges
 from .._models.nuisance import Features, Nuisance
-from .._models.samples import Array, Samples, chunks, spaced, trailing_mean
+from .._models.samples import Array, Samples, chunks, spaced
 from .._models.tally import FIRST_STRETCH, Tally, by_arm, stretch_ends
 from .._models.uptake import Uptake
 
 # These first users get no weight, since no model has been fitted before them.
 FIRST_FIT = FIRST_STRETCH
-# The recent level is the mean of this many users. It follows drift, for 0.5% of the variance.
-_TRAIL = 200
 # The recent I / T is that of this many users: few, so that a better policy soon counts in full.
 _POLICY_TRAIL = 50
 # By default a user's weight is raised at most by the inverse of this. That restores a stratum with
@@ -69,11 +68,11 @@ class Terms:
     @classmethod
     def fit(cls, samples: Samples, x: Array, features: Features, *, varies: bool) -> Terms:
         """`x` are the samples' features."""
-        count, width = len(samples), len(samples.instruments)
+        count, arms = len(samples), len(samples.instruments)
         basis, ends = x[:, : features.basis.width], stretch_ends(count)
         tally = Tally.of(samples, basis.__getitem__, basis.shape[1])
         weight, residual, treatment, variance, capped = columns = np.zeros((5, count))
-        unit, exposure = np.zeros(count), np.zeros((width, basis.shape[1]))
+        unit, exposure = np.zeros(count), np.zeros((arms, basis.shape[1]))
         pilots, refit_at = [np.zeros(x.shape[1])], 0.0
         for stretches, (start, stop) in enumerate(pairwise(ends), 1):
             past, stretch = tally.head(stretches), slice(start, stop)
@@ -86,13 +85,13 @@ class Terms:
             pilots.append(nuisance.effect)
 
             direction = direction_of(nuisance.uptake, exposure, past, samples.nudges)
-            for rows in chunks(start, stop, width):
+            for rows in chunks(start, stop, arms):
                 columns[:, rows] = _terms(samples, x, rows, nuisance, direction, varies)
             unit[stretch] = nuisance.uptake.widest_gap(x[spaced(start, 200)])
             weight[stretch] = _ratio(weight[stretch], unit[stretch])
-            if _has_one_contrast(samples.nudges, width):
+            if _has_one_contrast(samples.nudges, arms):
                 weighted = weight[stretch, None] * basis[stretch]
-                exposure += by_arm(samples.instrument[stretch], weighted, width)
+                exposure += by_arm(samples.instrument[stretch], weighted, arms)
         return cls(
             weight=weight,
             residual=residual,
@@ -128,41 +127,41 @@ def _terms(
 ) -> list[Array]:
     """Weight, residual, centred treatment, v and whether the weight was capped, for these rows."""
     assert samples.probabilities is not None
-    lead = min(rows.start, _TRAIL)
+    lead = min(rows.start, TRAIL)
     rows = slice(rows.start - lead, rows.stop)
     x, instrument, treatment = x[rows], samples.instrument[rows], samples.treatment[rows]
-    chances = samples.probabilities(rows)
-    if (chances == chances[0]).all():
-        chances = chances[:1]
+    propensities = samples.probabilities(rows)
+    if (propensities == propensities[0]).all():
+        propensities = propensities[:1]
     uptake, variance = nuisance.tables(x)
-    middle = centre(chances, uptake, variance)
+    middle = centre(propensities, uptake, variance)
     own_variance = at(variance, instrument)
     treatment_less_mean = treatment - middle
     if direction is not nuisance.uptake:
         uptake = direction.mean(x)
-        middle = centre(chances, uptake, variance)
+        middle = centre(propensities, uptake, variance)
     weight = (at(uptake, instrument) - middle) / own_variance
-    weight[at(chances, instrument) == 1] = 0  # Rounding must not lend a sure choice any weight.
+    weight[at(propensities, instrument) == 1] = (
+        0  # Rounding must not lend a sure choice any weight.
+    )
 
-    known = np.broadcast_to(information(chances, uptake, variance), weight.shape)
+    known = np.broadcast_to(information(propensities, uptake, variance), weight.shape)
     if varies:
-        factor, capped = _to_target(known, np.ones(len(known)), _TRAIL, LEAST_SHARE)
+        factor, capped = _to_target(known, np.ones(len(known)), TRAIL, LEAST_SHARE)
     else:
-        target = np.broadcast_to(_widest_gap(chances, uptake) ** 2, weight.shape)
+        target = np.broadcast_to(_widest_gap(propensities, uptake) ** 2, weight.shape)
         factor, capped = _to_target(known, target, _POLICY_TRAIL, _LEAST_YIELD)
 
     residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment - x @ nuisance.baseline
-    residual -= residual[0]
-    residual -= trailing_mean(residual, _TRAIL)
-    columns = weight * factor, residual, treatment_less_mean, own_variance, capped
+    columns = weight * factor, detrended(residual), treatment_less_mean, own_variance, capped
     return [column[lead:] for column in columns]
 
 
-def _widest_gap(chances: Array, uptake: Array) -> Array:
+def _widest_gap(propensities: Array, uptake: Array) -> Array:
     """Among the instruments that each user could have got."""
-    if chances.all():
+    if propensities.all():
         return np.asarray(np.ptp(uptake, axis=1))
-    possible = np.where(chances > 0, uptake, np.nan)
+    possible = np.where(propensities > 0, uptake, np.nan)
     return np.asarray(np.nanmax(possible, axis=1) - np.nanmin(possible, axis=1))
 
 

@@ -21,7 +21,7 @@ LEAST_FOR_A_TEST = 30
 class Units:
     """Leaving out the covariance between the arms of one cluster errs on the cautious side."""
 
-    width: int
+    arms: int
     instrument: Array
     probabilities: Callable[[Rows], Array]
     size: Array
@@ -31,16 +31,16 @@ class Units:
     @classmethod
     def of(cls, samples: Samples) -> Units:
         assert samples.probabilities is not None
-        width, source = len(samples.instruments), samples.probabilities
+        arms, source = len(samples.instruments), samples.probabilities
         if samples.cluster is None:
-            return cls(width, samples.instrument, source, np.ones(len(samples)), None)
-        cells = samples.cluster * width + samples.instrument
+            return cls(arms, samples.instrument, source, np.ones(len(samples)), None)
+        cells = samples.cluster * arms + samples.instrument
         _, first, member, size = np.unique(cells, True, True, True)
-        return cls(width, samples.instrument[first], lambda rows: source(first[rows]), size, member)
+        return cls(arms, samples.instrument[first], lambda rows: source(first[rows]), size, member)
 
     @property
     def counts(self) -> Array:
-        return np.bincount(self.instrument, minlength=self.width)
+        return np.bincount(self.instrument, minlength=self.arms)
 
     def sum(self, values: Array) -> Array:
         """From a value, or a row of values, for each user to their sum for each unit."""
@@ -52,24 +52,24 @@ class Units:
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Some of the units, and their probabilities."""
-        for rows in chunks(0, len(self.size), self.width):
+        for rows in chunks(0, len(self.size), self.arms):
             yield rows, self.probabilities(rows)
 
-    def centred_dummies(self, rows: slice, chances: Array) -> Array:
+    def centred_dummies(self, rows: slice, propensities: Array) -> Array:
         """d, for one chunk."""
-        dummies = -chances
-        dummies[np.arange(len(chances)), self.instrument[rows]] += 1
+        dummies = -propensities
+        dummies[np.arange(len(propensities)), self.instrument[rows]] += 1
         return dummies
 
     def z_statistics(self, values: Array) -> Array:
         """(K, columns): how far each column of the users' values differs in each arm."""
         values = self.sum(values)
-        score, seen, expected = np.zeros((3, self.width, values.shape[1]))
-        for rows, chances in self.chunks():
-            dummies, squares = self.centred_dummies(rows, chances), values[rows] ** 2
+        score, seen, expected = np.zeros((3, self.arms, values.shape[1]))
+        for rows, propensities in self.chunks():
+            dummies, squares = self.centred_dummies(rows, propensities), values[rows] ** 2
             score += dummies.T @ values[rows]
             seen += (dummies**2).T @ squares
-            expected += (chances * (1 - chances)).T @ squares
+            expected += (propensities * (1 - propensities)).T @ squares
         # The larger of two variances guards against rare instruments and rare values alike.
         statistics: Array = score / np.sqrt(np.maximum(seen, expected) + 1e-300)
         return statistics

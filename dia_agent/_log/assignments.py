@@ -155,11 +155,13 @@ async def _enrol(
     names, window = experiment.instruments, experiment.outcome_window
     masks = [to_mask(one.ineligible) if one.ineligible else "" for one in requests]
     policy = await log.policy(tx, version)
-    chances = _chances(log, policy, (one.covariates for one in requests), masks, state.paused)
-    drawn = draw(chances, _uniforms(log.salt, requests))
+    propensities = _propensities(
+        log, policy, (one.covariates for one in requests), masks, state.paused
+    )
+    drawn = draw(propensities, _uniforms(log.salt, requests))
     units = [request.unit_id for request in requests]
     instruments = [names[z] for z in drawn.tolist()]
-    own = at(chances, drawn).tolist()
+    own = at(propensities, drawn).tolist()
     first = state.last_seq + 1
     state.last_seq += len(requests)
     await tx.write(
@@ -178,7 +180,7 @@ async def _enrol(
         assigned_at=state.now,
         closes_at=None if window is None else state.now + window,
     )
-    tables = log.known.by_name(chances)
+    tables = log.known.by_name(propensities)
     return list(map(Assignment, units, instruments, own, tables, repeat(version)))
 
 
@@ -191,7 +193,7 @@ def _uniforms(salt: bytes, requests: list[Request]) -> Array:
     return uniforms
 
 
-def _chances(
+def _propensities(
     log: Log, policy: Policy, users: Iterable[Values], ineligible: list[str], paused: str
 ) -> Array:
     """(users, K). The users' covariates are read only if the policy has a use for them."""
@@ -211,7 +213,7 @@ def _chances(
 
 
 async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assignment]:
-    """Stored rows as assignments. The other instruments' chances come from the stored policy."""
+    """Stored rows as assignments. The other probabilities come from the stored policy."""
     regimes = defaultdict(list)
     for row in rows:
         regimes[row.policy_version, row.paused].append(row)
@@ -222,8 +224,8 @@ async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assi
             (from_json(row.covariates) for row in members),
             [row.ineligible for row in members],
         )
-        chances = _chances(log, policy, users, masks, paused)
-        for row, table in zip(members, log.known.by_name(chances), strict=True):
+        propensities = _propensities(log, policy, users, masks, paused)
+        for row, table in zip(members, log.known.by_name(propensities), strict=True):
             table[row.instrument] = row.probability
             recalled[row.seq] = Assignment(
                 row.unit_id, row.instrument, row.probability, table, version

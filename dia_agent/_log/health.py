@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from dataclasses import replace
 
 from sqlalchemy import bindparam, func, literal_column, select
 
 from .._definition.experiment import Experiment
-from .._results.health import Health
+from .._results.health import Health, health_of
 from .drivers import Transaction
 from .state import EVENT_COUNTERS, State
 from .statements import Statement, of_experiment
@@ -53,5 +52,4 @@ async def read_health(experiment: Experiment, tx: Transaction, state: State) -> 
             _OUTCOMES, experiment=state.id, after=closed - _LATEST, through=closed
         )
         defaulted = 1 - latest.sent / latest.users if latest.users else 0.0
-    health = Health.of(events, codes, closed, defaulted)
-    return replace(health, ignored_fields=json.loads(state.ignored_fields))
+    return health_of(events, codes, closed, defaulted, json.loads(state.ignored_fields))

@@ -29,16 +29,16 @@ class Known:
         own = None if self._own.fallback in paused else self._own.fallback
         return next((name for name in wanted if name in self._own.instruments), own)
 
-    def by_name(self, chances: Array) -> list[dict[str, float]]:
+    def by_name(self, propensities: Array) -> list[dict[str, float]]:
         """Of each row. An unknown instrument is listed only for a user who could have got it."""
         names = self._own.instruments
-        known = chances if self.are_all else chances[:, self._places]
+        known = propensities if self.are_all else propensities[:, self._places]
         if len(known) == 1 or (known == known[0]).all():  # Without covariates; copying is faster.
             first = dict(zip(names, known[0].tolist(), strict=True))
             tables = [first.copy() for _ in range(len(known))]
         else:
             tables = [dict(zip(names, row, strict=True)) for row in known.tolist()]
         for z in self._others:
-            for row in chances[:, z].nonzero()[0].tolist():
-                tables[row][self._names[z]] = float(chances[row, z])
+            for row in propensities[:, z].nonzero()[0].tolist():
+                tables[row][self._names[z]] = float(propensities[row, z])
         return tables

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._results.records import Status
+from .._results.status import Status
 from . import policies
 from .drivers import Transaction
 from .health import read_health

@@ -4,30 +4,25 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 
-from sqlalchemy import bindparam, select
-
 from .._base.values import DAY
 from .._definition.experiment import Experiment
-from .._results.records import Timeline
+from .._results.status import Timeline
 from .drivers import Row, Transaction
 from .state import State
-from .statements import Statement, of_experiment
+from .statements import Statement
 from .tables import ASSIGNMENTS
+from .windows import BY_ARRIVAL, FIRST_FROM
 
 # Fewer arrivals than these give a pace that is uncertain by a third.
 _LEAST_FOR_A_PACE = 10
 # Users who came within less time are a burst, such as an import, and tell nothing of a day.
 _LEAST_SPAN = DAY / 24
-_USERS = select(ASSIGNMENTS.c.seq, ASSIGNMENTS.c.assigned_at).where(of_experiment(ASSIGNMENTS))
-_FROM = Statement(
-    _USERS.where(ASSIGNMENTS.c.seq >= bindparam("arrival")).order_by(ASSIGNMENTS.c.seq).limit(1)
-)
-_LAST = Statement(_USERS.order_by(ASSIGNMENTS.c.seq.desc()).limit(1))
+_LAST = Statement(BY_ARRIVAL.order_by(ASSIGNMENTS.c.seq.desc()).limit(1))
 
 
 async def read_timeline(experiment: Experiment, tx: Transaction, state: State) -> Timeline:
     async def user(arrival: int) -> Row | None:
-        return await tx.first(_FROM, experiment=state.id, arrival=arrival)
+        return await tx.first(FIRST_FROM, experiment=state.id, arrival=arrival)
 
     first, middle = await user(1), await user(state.last_seq // 2)
     last = await tx.first(_LAST, experiment=state.id)

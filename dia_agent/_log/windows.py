@@ -28,13 +28,11 @@ _CLOSED_WITHOUT_VALUE = Statement(
         | (bindparam("needs_outcome", type_=Boolean) & ASSIGNMENTS.c.outcome.is_(None)),
     )
 )
-_BY_ARRIVAL = select(ASSIGNMENTS.c.seq, ASSIGNMENTS.c.assigned_at).where(of_experiment(ASSIGNMENTS))
+BY_ARRIVAL = select(ASSIGNMENTS.c.seq, ASSIGNMENTS.c.assigned_at).where(of_experiment(ASSIGNMENTS))
 _IS_OLD = ASSIGNMENTS.c.assigned_at <= bindparam("before")
-_LAST_OLD = Statement(_BY_ARRIVAL.where(_IS_OLD).order_by(ASSIGNMENTS.c.seq.desc()).limit(1))
-_FIRST_FROM = Statement(
-    _BY_ARRIVAL.where(ASSIGNMENTS.c.seq >= bindparam("arrival"))
-    .order_by(ASSIGNMENTS.c.seq)
-    .limit(1)
+_LAST_OLD = Statement(BY_ARRIVAL.where(_IS_OLD).order_by(ASSIGNMENTS.c.seq.desc()).limit(1))
+FIRST_FROM = Statement(
+    BY_ARRIVAL.where(ASSIGNMENTS.c.seq >= bindparam("arrival")).order_by(ASSIGNMENTS.c.seq).limit(1)
 )
 _OLD_WITH_VALUES = Statement(
     _COUNT.where(
@@ -63,7 +61,7 @@ async def knows_treatments(
     """Whether `known_treatments` has reached the count, without passing over the open windows."""
     if experiment.treatment_window is None:
         return await known_treatments(experiment, tx, state) >= count
-    user = await tx.first(_FIRST_FROM, experiment=state.id, arrival=count)
+    user = await tx.first(FIRST_FROM, experiment=state.id, arrival=count)
     return user is not None and user.assigned_at <= state.now - experiment.treatment_window
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,18 +18,6 @@ _STEP = 1e-3
 class Value(NamedTuple):
     value: float
     std_error: float
-
-
-class Counterfactual(Protocol):
-    """Each method gives the mean over the users."""
-
-    def predict(self, users: Covariates, treatment: float) -> float: ...
-
-    def effect(self, users: Covariates) -> float: ...
-
-    def predict_error(self, users: Covariates, treatment: float) -> float: ...
-
-    def effect_error(self, users: Covariates) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -131,6 +119,10 @@ class FittedCounterfactual:
             for step in _STEP * self.deviations.T
         ]
         return float(np.linalg.norm(moves)) / (2 * _STEP)
+
+
+Counterfactual = LinearCounterfactual | FittedCounterfactual
+"""Their methods give the mean over the users."""
 
 
 def linear_outcome(modifiers: list[int], weights: Any, x: Any, treatment: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What a user tells about the effect, given chances pi, uptake p and residual variance v.
+"""What a user tells about the effect, given probabilities pi, uptake p and residual variance v.
 
     I = sum_z pi_z (p_z - c)^2 / v_z,    c = sum_z (pi_z / v_z) p_z / sum_z (pi_z / v_z)
 
@@ -18,24 +18,24 @@ def weighted_sum(weights: Array, values: Array) -> Array:
     return total
 
 
-def centre(chances: Array, uptake: Array, variance: Array) -> Array:
+def centre(propensities: Array, uptake: Array, variance: Array) -> Array:
     """c, which makes the weight (p_z - c) / v_z average to zero over the draw of z."""
     precision = 1 / variance
-    total = np.maximum(weighted_sum(chances, precision), 1e-300)
-    mean: Array = weighted_sum(chances, precision * uptake) / total
+    total = np.maximum(weighted_sum(propensities, precision), 1e-300)
+    mean: Array = weighted_sum(propensities, precision * uptake) / total
     return mean
 
 
-def information(chances: Array, uptake: Array, variance: Array) -> Array:
+def information(propensities: Array, uptake: Array, variance: Array) -> Array:
     """I, expanded so that no array of (draws, users, K) is formed beyond `uptake` itself."""
-    weights, gap = chances / variance, uptake - uptake.mean(axis=-1, keepdims=True)
+    weights, gap = propensities / variance, uptake - uptake.mean(axis=-1, keepdims=True)
     total = np.maximum(weights.sum(axis=-1), 1e-300)
     spread: Array = weighted_sum(weights, gap**2) - weighted_sum(weights, gap) ** 2 / total
     return spread.clip(0)
 
 
 def best_policy(uptake: Array, variance: Array) -> Array:
-    """The (n, K) chances with the most information: Neyman's split of the best pair."""
+    """The (n, K) probabilities with the most information: Neyman's split of the best pair."""
     uptake, deviation = np.broadcast_arrays(uptake, np.sqrt(variance))
     users = np.arange(len(uptake))
     high, low = uptake.argmax(axis=1), uptake.argmin(axis=1)
@@ -47,10 +47,10 @@ def best_policy(uptake: Array, variance: Array) -> Array:
             break
         high, low = pair
     share = deviation[users, high] / (deviation[users, high] + deviation[users, low])
-    chances = np.zeros(uptake.shape)
-    chances[users, high] += share
-    chances[users, low] += 1 - share
-    return chances
+    propensities = np.zeros(uptake.shape)
+    propensities[users, high] += share
+    propensities[users, low] += 1 - share
+    return propensities
 
 
 def at(table: Array, instrument: Array) -> Array:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .._results.findings import Finding, warning
 from .samples import Array, Categories, Covariates, chunks
 
 # Dummies are dense columns, so this bounds the memory of a fit.
@@ -49,26 +50,26 @@ class Term(NamedTuple):
 @dataclass(frozen=True)
 class LinearColumns:
     terms: tuple[Term, ...]
-    notes: tuple[str, ...]
-    """Sentences that name each column left out, and why."""
+    findings: tuple[Finding, ...]
+    """They name each column left out, and why."""
 
     @classmethod
     def fit(cls, covariates: Covariates, least: int = 1) -> LinearColumns:
         """A dummy needs `least` users, or they are pooled with the reference."""
         terms: list[Term] = []
-        notes = []
+        reasons = []
         for name in covariates.columns:
             own = _terms(name, covariates)
             rare = [term for term in own if term.share * covariates.count < least - 0.5]
             if rare:
                 own = [term for term in own if term not in rare]
                 names = ", ".join(repr(term.name) for term in rare[:5]) + ", ..." * (len(rare) > 5)
-                notes.append(f"Too few users have {names} for an effect of their own.")
+                reasons.append(f"Too few users have {names} for an effect of their own.")
             terms += own[: MOST_LEVELS - 1]
             if not (own or rare) and covariates.count > 1:
-                notes.append(f"Covariate {name!r} is constant, so it was left out.")
+                reasons.append(f"Covariate {name!r} is constant, so it was left out.")
             elif len(own) >= MOST_LEVELS:
-                notes.append(
+                reasons.append(
                     f"Covariate {name!r} has {len(own) + 1:,} categories; those after the "
                     f"{MOST_LEVELS} most frequent were pooled with the first."
                 )
@@ -78,12 +79,13 @@ class LinearColumns:
             columns = everything(covariates[rows])
             gram += columns.T @ columns
         keep = _independent(gram)
-        notes += [
+        reasons += [
             f"Covariate {term.name!r} is collinear with those before it, so it was left out."
             for index, term in enumerate(terms)
             if index not in keep and covariates.count > len(terms) + 1
         ]
-        return cls(tuple(terms[index] for index in keep), tuple(notes))
+        findings = tuple(warning("covariate_left_out", reason) for reason in reasons)
+        return cls(tuple(terms[index] for index in keep), findings)
 
     @property
     def names(self) -> list[str]:
@@ -92,7 +94,7 @@ class LinearColumns:
     def centred_on(self, covariates: Covariates) -> LinearColumns:
         shifts = [term.scale * float(term.values(covariates).mean()) for term in self.terms]
         pairs = zip(self.terms, shifts, strict=True)
-        return LinearColumns(tuple(t._replace(centre=t.centre + s) for t, s in pairs), self.notes)
+        return replace(self, terms=tuple(t._replace(centre=t.centre + s) for t, s in pairs))
 
     def __call__(self, covariates: Covariates, *, intercept: bool = False) -> Array:
         columns = np.ones((intercept + len(self.terms), covariates.count))

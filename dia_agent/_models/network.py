@@ -27,10 +27,10 @@ _PAIR_OFFSETS = (-1.0, 0.0, 1.0)
 
 
 class Doses(NamedTuple):
-    """Each row's distribution of the treatment, as (Q, n) nodes and their chances."""
+    """Each row's distribution of the treatment, as (Q, n) nodes and their probabilities."""
 
     nodes: Array
-    chances: Array
+    probabilities: Array
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Network:
         return 0.5 + 0.5 * tanh(output / 2) if self.bounded else output
 
     def expected(self, weights: Array, x: Array, doses: Doses) -> Array:
-        mean: Array = (doses.chances * self(weights, x, doses.nodes)).sum(axis=0)
+        mean: Array = (doses.probabilities * self(weights, x, doses.nodes)).sum(axis=0)
         return mean
 
     def gradient(self, weights: Array, x: Array, doses: Doses) -> Array:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .basis import Basis
+from .drift import detrended
 from .information import at, weighted_sum
 from .noise import Noise
 from .samples import Array, Covariates, Samples, chunks, spaced, spread
@@ -20,11 +21,9 @@ from .slopes import Slopes
 from .tally import Tally
 from .uptake import Uptake
 
-# Taking out a period's mean costs one row in this many, and follows any drift that is slower.
-_ROWS_A_PERIOD = 250
 # Small lifts need many rows to show how they vary with the covariates. The models of the outcome
 # hardly change past far fewer.
-_SLOPE_ROWS, _OUTCOME_ROWS = 100_000, 16_384
+_SLOPE_ROWS, OUTCOME_ROWS = 100_000, 16_384
 # Without this many outcomes there is no model of them, and all instruments count as equally noisy.
 _LEAST_OUTCOMES = 12
 
@@ -91,14 +90,14 @@ class Nuisance:
         instruments, groups = len(samples.instruments), features.groups
         slopes = Slopes.none(instruments)
         if features.basis.width > 1:
-            rows = fitting_rows(samples.instrument, _SLOPE_ROWS)
+            rows = spaced(len(samples), _SLOPE_ROWS)
             basis = x_of(rows)[:, : features.basis.width]
             taken = samples.instrument[rows], samples.treatment[rows]
             slopes = Slopes.fit(basis, groups, *taken, instruments)
         nothing = np.zeros(len(groups))
         without_outcomes = cls(
             uptake=Uptake.fit(tally, slopes, samples.nudges),
-            noise=Noise.even(len(groups), instruments),
+            noise=Noise(nothing),
             effect=nothing,
             baseline=nothing,
             noise_level=None,
@@ -107,7 +106,7 @@ class Nuisance:
         rows = np.flatnonzero(~np.isnan(samples.outcome))
         if len(rows) < _LEAST_OUTCOMES:
             return without_outcomes
-        rows = rows[fitting_rows(samples.instrument[rows], _OUTCOME_ROWS)]
+        rows = rows[spaced(len(rows), OUTCOME_ROWS)]
         return without_outcomes._with_outcomes(samples.take(rows), x_of(rows), groups, varies)
 
     def refreshed(self, tally: Tally, samples: Samples) -> Nuisance:
@@ -138,7 +137,7 @@ class Nuisance:
         residual = untreated - x @ baseline
         return replace(
             self,
-            noise=Noise.fit(x, groups, relative, instrument, residual, instruments),
+            noise=Noise.fit(x, groups, relative, residual),
             effect=effect,
             baseline=baseline,
             noise_level=float(residual.var()) or 1.0,
@@ -148,29 +147,6 @@ class Nuisance:
         """Uptake and variance, each (n or 1, K)."""
         uptake = self.uptake.mean(x)
         return uptake, self.noise.variance(uptake)
-
-
-def fitting_rows(instrument: Array, least: int) -> Array:
-    """All rows or, past `least`, the latest of each instrument, so that rare ones keep theirs."""
-    wanted = max(least, len(instrument) // 16)
-    if len(instrument) <= wanted:
-        return np.arange(len(instrument))
-    counts = np.bincount(instrument)
-    ordered = np.sort(counts)
-    below = ordered.cumsum() - ordered
-    cap = ((wanted - below) // np.arange(len(counts), 0, -1)).max()
-    order = np.argsort(instrument.astype(np.int16), kind="stable")
-    ends = counts.cumsum()
-    latest = [order[end - min(count, cap) : end] for end, count in zip(ends, counts, strict=True)]
-    return np.sort(np.concatenate(latest))
-
-
-def detrended(values: Array) -> Array:
-    """Values less the mean of their period, which removes drift."""
-    periods = max(len(values) // _ROWS_A_PERIOD, 1)
-    starts = np.arange(periods) * len(values) // periods
-    lengths = np.diff(starts, append=len(values))
-    return values - np.repeat(np.add.reduceat(values, starts) / lengths, lengths)
 
 
 def _pilot_effect(x: Array, groups: Array, lift: Array, treatment: Array, outcome: Array) -> Array:

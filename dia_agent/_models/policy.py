@@ -75,12 +75,12 @@ class Policy:
         if allowed is None:
             allowed = np.ones((1, self.instruments), bool)
         own, later = self.instruments, allowed.shape[1] - self.instruments
-        chances = mixed(
+        propensities = mixed(
             self.outputs(covariates), allowed[:, :own], self.floor, self.caps, self.trial
         )
         if later:
-            chances = np.pad(chances, ((0, 0), (0, later)))
-        return np.broadcast_to(chances, (covariates.count, own + later))
+            propensities = np.pad(propensities, ((0, 0), (0, later)))
+        return np.broadcast_to(propensities, (covariates.count, own + later))
 
     def outputs(self, covariates: Covariates) -> Array:
         """(n or 1, 2K + 1)"""
@@ -128,15 +128,17 @@ def mixed(
     if caps is None:
         heads = np.exp(logits - logits.max(axis=2, keepdims=True))
         heads /= heads.sum(axis=2, keepdims=True)
-        chances = roles * (gate * heads[:, 0] + (1 - gate) * heads[:, 1]) + even
-        return np.asarray(np.minimum(chances, 1) * allowed)
+        propensities = roles * (gate * heads[:, 0] + (1 - gate) * heads[:, 1]) + even
+        return np.asarray(np.minimum(propensities, 1) * allowed)
     even, caps = np.minimum(even, caps) * allowed, caps * allowed
     rest = 1 - even.sum(axis=1, keepdims=True)
-    chances = even + _filled(logits[:, 0], rest * gate, caps - even)
-    chances = np.minimum(chances + _filled(logits[:, 1], rest * (1 - gate), caps - chances), caps)
+    propensities = even + _filled(logits[:, 0], rest * gate, caps - even)
+    propensities = np.minimum(
+        propensities + _filled(logits[:, 1], rest * (1 - gate), caps - propensities), caps
+    )
     # If the caps of all that a user may get sum to less than 1, they are exceeded in proportion.
-    total = chances.sum(axis=1, keepdims=True)
-    return np.asarray(chances / np.where((total > 0) & (total < 1 - 1e-9), total, 1))
+    total = propensities.sum(axis=1, keepdims=True)
+    return np.asarray(propensities / np.where((total > 0) & (total < 1 - 1e-9), total, 1))
 
 
 def _filled(logits: Array, mass: Array, room: Array) -> Array:

@@ -31,10 +31,10 @@ _OUTLIER_CHANCE, _OUTLIER_VARIANCE = 1 / 30, 25.0
 # up to 0.6. The last two have no direction, so that in all it is negative one time in seven.
 _LIFTS = np.array([0.02, 0.06, 0.2, 0.6, 0, 0])
 _LIFT_VARIANCES = np.append(0.7 * _LIFTS[:4], [0.05, 0.5]) ** 2
-_LIFT_CHANCES = np.array([0.25, 0.3, 0.2, 0.1, 0.1, 0.05])
+_LIFT_WEIGHTS = np.array([0.25, 0.3, 0.2, 0.1, 0.1, 0.05])
 # In published studies of many nudges, they differ by a quarter to a half of their mean lift. The
 # prior leans that way, by a lognormal with this standard deviation.
-_SPREAD_OVER_LIFT, _SPREAD_DOUBT = 0.4, 1.2
+_SPREAD_OVER_LIFT, _SPREAD_LOG_SD = 0.4, 1.2
 # Of the level: all but flat.
 _LEVEL_PRECISION = 1e-3
 
@@ -130,29 +130,29 @@ def _control(
     usual_spread = np.where(lifts > 0, _SPREAD_OVER_LIFT * lifts, 1)
 
     def leaning(spreads: Array) -> Array:
-        logarithm: Array = -((np.log(spreads / usual_spread) / _SPREAD_DOUBT) ** 2) / 2
+        logarithm: Array = -((np.log(spreads / usual_spread) / _SPREAD_LOG_SD) ** 2) / 2
         return np.where(lifts > 0, logarithm, 0)
 
     log_prior = leaning(spread) - _normalized(leaning(_TAUS).T)[1][:, None]
-    log_prior += np.log(_LIFT_CHANCES)[:, None]
+    log_prior += np.log(_LIFT_WEIGHTS)[:, None]
     prior = 1 / level_precision + _LIFT_VARIANCES[:, None]
     weight = precision / (1 + precision * prior)
     residual = y - (level - lifts)
     likelihood = -(np.log1p(precision * prior) + weight * residual**2) / 2
-    chances, evidence = _normalized(log_prior + likelihood)
+    probabilities, evidence = _normalized(log_prior + likelihood)
     means = level - lifts + prior * weight * residual
-    shift = (chances * weight * residual).sum(axis=0) / level_precision
-    return _mixed(chances, means, prior * (1 - prior * weight)), shift, evidence
+    shift = (probabilities * weight * residual).sum(axis=0) / level_precision
+    return _mixed(probabilities, means, prior * (1 - prior * weight)), shift, evidence
 
 
 def _normalized(logarithms: Array) -> tuple[Array, Array]:
     """Chances that sum to 1 over the first axis, and the logarithm of what they summed to."""
     largest = logarithms.max(axis=0)
-    chances = np.exp(logarithms - largest)
-    total = chances.sum(axis=0)
-    return chances / total, largest + np.log(total)
+    probabilities = np.exp(logarithms - largest)
+    total = probabilities.sum(axis=0)
+    return probabilities / total, largest + np.log(total)
 
 
-def _mixed(chances: Array, means: Array, variances: Array) -> Pooled:
-    mean = (chances * means).sum(axis=0)
-    return Pooled(mean, (chances * (variances + (means - mean) ** 2)).sum(axis=0))
+def _mixed(probabilities: Array, means: Array, variances: Array) -> Pooled:
+    mean = (probabilities * means).sum(axis=0)
+    return Pooled(mean, (probabilities * (variances + (means - mean) ** 2)).sum(axis=0))

@@ -2,8 +2,8 @@
 
 Each linear term and each block of units has a prior variance of its own, for the baseline and for
 the slope, which is learned from the marginal likelihood. Most end near zero. But to find
-little evidence for a term is not to know that it is absent, so the last fit keeps some doubt about
-every linear term, and about the ramps across the inputs that matter.
+little evidence for a term is not to know that it is absent, so the last fit keeps a floor under the
+prior of every linear term, and of the ramps across the inputs that matter.
 """
 
 from __future__ import annotations
@@ -32,9 +32,9 @@ _UNUSED = 0.01
 # A covariate matters if it takes this many: about one term with a t statistic of 2.
 _MATTERS = 0.75
 # The least prior of a term or a block in the last fit, as a share of its sampling variance.
-_LEAST_DOUBT = 0.5
+_PRIOR_FLOOR = 0.5
 # And no more than this for all of its weights together, where the data say nothing of it.
-_MOST_DOUBT = 0.05
+_FLOOR_CAP = 0.05
 
 
 class Posterior(NamedTuple):
@@ -42,7 +42,7 @@ class Posterior(NamedTuple):
     weights: Array
     prior: Array
     """(P,) variances."""
-    freedom: Array
+    dof: Array
     """(P,): how far the data determine each weight, from 0 to 1."""
     noise: float
 
@@ -61,11 +61,11 @@ def fit_network(
     if len(chosen) > 1:
         network = _pruned(posterior, matters).with_pairs(x, treatment, chosen)
         posterior = fit_weights(network, x, doses, outcome)
-    return fit_weights(_pruned(posterior, matters), x, doses, outcome, _LEAST_DOUBT)
+    return fit_weights(_pruned(posterior, matters), x, doses, outcome, _PRIOR_FLOOR)
 
 
 def fit_weights(
-    network: Network, x: Array, doses: Doses, outcome: Array, doubt: float = 0
+    network: Network, x: Array, doses: Doses, outcome: Array, floor: float = 0
 ) -> Posterior:
     """The weights with which the expected outcome fits best, and their priors."""
     groups, weights = _groups(network), np.zeros(network.size)
@@ -73,7 +73,7 @@ def fit_weights(
     if network.bounded:
         mean = np.clip(outcome.mean(), 1e-4, 1 - 1e-4)
         weights[0] = np.log(mean / (1 - mean))
-    most = _MOST_DOUBT / np.bincount(groups).clip(1)
+    most = _FLOOR_CAP / np.bincount(groups).clip(1)
     steps = _STEPS if network.bounded else 1
     for _ in range(steps):
         gradient = network.gradient(weights, x, doses)
@@ -82,18 +82,18 @@ def fit_weights(
         gram, moment, square = gradient.T @ gradient, working @ gradient, working @ working
         least_noise = max(1e-6 * outcome.var(), 1e-12)
         noise = max(float(residual.var()), least_noise)
-        sampling = _sampling_variances(gram, groups, len(network.layer) - 1) if doubt else 0
+        sampling = _sampling_variances(gram, groups, len(network.layer) - 1) if floor else 0
         for update in range(_PRIOR_UPDATES // steps + 1):
             covariance = np.linalg.inv(gram / noise + np.diag(1 / prior))
-            best, freedom = covariance @ moment / noise, 1 - covariance.diagonal() / prior
+            best, dof = covariance @ moment / noise, 1 - covariance.diagonal() / prior
             left = square - 2 * best @ moment + best @ gram @ best
-            noise = max(left / max(len(x) - freedom.sum(), 1), least_noise)
+            noise = max(left / max(len(x) - dof.sum(), 1), least_noise)
             if update < _PRIOR_UPDATES // steps:
-                learned = np.bincount(groups, best**2) / (np.bincount(groups, freedom) + _PENALTY)
-                learned = np.maximum(learned, np.minimum(doubt * noise * sampling, most))
+                learned = np.bincount(groups, best**2) / (np.bincount(groups, dof) + _PENALTY)
+                learned = np.maximum(learned, np.minimum(floor * noise * sampling, most))
                 prior = np.where(groups > 0, learned[groups].clip(_LEAST_PRIOR, _WIDE_PRIOR), prior)
         weights = _toward(best, weights, network, x, doses, outcome, noise / prior)
-    return Posterior(network, weights, prior, freedom, float(noise))
+    return Posterior(network, weights, prior, dof, float(noise))
 
 
 def _toward(
@@ -157,15 +157,15 @@ def _groups(network: Network) -> Array:
     return np.append(half, np.where(half > 0, half + half.max(), 0))
 
 
-def _freedom(posterior: Posterior) -> tuple[Array, Array]:
+def _dof(posterior: Posterior) -> tuple[Array, Array]:
     """That of each linear term and of each unit, in the baseline and the slope together."""
-    both, split = posterior.freedom.reshape(2, -1).sum(axis=0), len(posterior.network.layer) - 1
+    both, split = posterior.dof.reshape(2, -1).sum(axis=0), len(posterior.network.layer) - 1
     return both[1:split], both[split:]
 
 
 def _relevance(posterior: Posterior) -> Array:
     """(d,) degrees of freedom spent on each covariate."""
-    linear, units = _freedom(posterior)
+    linear, units = _dof(posterior)
     relevance: Array = linear + (posterior.network.layer[1:-1] != 0) @ units
     return relevance
 
@@ -173,5 +173,5 @@ def _relevance(posterior: Posterior) -> Array:
 def _pruned(posterior: Posterior, matters: Array) -> Network:
     """With the blocks that are used, and those across one input that matters."""
     blocks, looks = posterior.network.blocks, posterior.network.layer[1:] != 0
-    is_used = np.bincount(blocks, _freedom(posterior)[1])[blocks] > _UNUSED
+    is_used = np.bincount(blocks, _dof(posterior)[1])[blocks] > _UNUSED
     return posterior.network.only(is_used | (looks.sum(axis=0) == 1) & looks[matters].any(axis=0))

@@ -164,8 +164,8 @@ def is_binary(values: Array) -> bool:
     return bool(((values == 0) | (values == 1)).all())
 
 
-def trailing_mean(values: Array, trail: int) -> Array:
-    """The mean of up to `trail` values before each one. The first has none, and keeps its own."""
-    sums = values.cumsum()
-    sums[trail:] -= sums[:-trail].copy()
-    return np.append(values[:1], sums[:-1] / np.arange(1, len(values)).clip(max=trail))
+def by_cluster(values: Array, cluster: Array | None) -> Array:
+    """The sums of each cluster's rows, which are together. Without clusters, the rows."""
+    if cluster is None:
+        return values
+    return np.add.reduceat(values, np.flatnonzero(np.diff(cluster, prepend=-1)))

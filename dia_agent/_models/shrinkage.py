@@ -18,9 +18,9 @@ FIRST_PRIOR = 0.05
 _PENALTY = 1.5
 
 
-def updated_prior(squares: Array, freedom: Array, groups: Array) -> Array:
+def updated_prior(squares: Array, dof: Array, groups: Array) -> Array:
     """Each column's prior variance, from its squared coefficient and its degrees of freedom."""
-    prior = np.bincount(groups, squares) / (np.bincount(groups, freedom) + _PENALTY)
+    prior = np.bincount(groups, squares) / (np.bincount(groups, dof) + _PENALTY)
     return np.maximum(prior, 1e-9).take(groups)
 
 

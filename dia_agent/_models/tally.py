@@ -14,12 +14,6 @@ FIRST_STRETCH = 12
 # each. With 25% they lag behind the policy and lose about 3% of the information.
 GROWTH = 0.15
 _SHORTEST_STRETCH = 8
-# Enough to follow a campaign or a season. Each must have rows to show a step, and is one more
-# column in the fit of the slopes, which costs K m^3.
-_MOST_PERIODS, _ROWS_A_PERIOD = 8, 200
-# In standard deviations of the treatment: the size of a step between periods. Most likely none.
-_STEPS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])
-_STEP_CHANCES = np.array([0.75, 0.05, 0.05, 0.05, 0.05, 0.05])
 
 
 def stretch_ends(count: int) -> list[int]:
@@ -28,11 +22,6 @@ def stretch_ends(count: int) -> list[int]:
     while ends[-1] < count:
         ends.append(min(ends[-1] + max(int(GROWTH * ends[-1]), _SHORTEST_STRETCH), count))
     return ends
-
-
-def period_count(rows: int) -> int:
-    """The periods between which the level of uptake may step."""
-    return min(max(rows // _ROWS_A_PERIOD, 1), _MOST_PERIODS)
 
 
 @dataclass(frozen=True)
@@ -71,30 +60,3 @@ class Tally:
 def by_arm(instrument: Array, columns: Array, instruments: int) -> Array:
     """(K, columns): the sums over each instrument's rows."""
     return np.column_stack([np.bincount(instrument, column, instruments) for column in columns.T])
-
-
-def steady_means(counts: Array, sums: Array, noise: float) -> Array:
-    """Each instrument's mean in the latest period, from (stretches, K) counts and sums.
-
-    Without the periods, a drift in uptake would be credited to the instruments in favour at the
-    time. The level walks from period to period, and is told only by instruments that span them.
-    """
-    arm_counts, arm_sums = np.maximum(counts.sum(axis=0), 1), sums.sum(axis=0)
-    rows = counts.sum(axis=1)
-    wanted = period_count(int(rows.sum()))
-    period = (wanted * (rows.cumsum() - rows / 2) / rows.sum()).astype(int)
-    # (steps, stretches): which stretches lie before each step.
-    before = 1.0 * (period < np.unique(period)[1:, None])
-    if not len(before):
-        return np.asarray(arm_sums / arm_counts)
-    exposure = before @ counts
-    gram = (before * rows) @ before.T - (exposure / arm_counts) @ exposure.T
-    moment = before @ sums.sum(axis=1) - exposure @ (arm_sums / arm_counts)
-    information, vectors = np.linalg.eigh(gram / noise)
-    moment = moment @ vectors / noise
-    shrinkage = 1 + information.clip(0) * _STEPS[:, None] ** 2
-    steps = _STEPS[:, None] ** 2 / shrinkage * moment
-    evidence = np.log(_STEP_CHANCES) + (steps @ moment - np.log(shrinkage).sum(axis=1)) / 2
-    chances = np.exp(evidence - evidence.max())
-    step = vectors @ (chances @ steps) / chances.sum()
-    return np.asarray((arm_sums - step @ exposure) / arm_counts)

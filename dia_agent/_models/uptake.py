@@ -3,7 +3,7 @@
     p(x, z) = intercept[z] + basis(x) . slopes[z]
 
 `slopes` fits the second part. What it leaves is averaged by instrument, allowing for drift
-(`tally`), and the instruments then share strength (`pooling`). Predictions are for the latest
+(`drift`), and the instruments then share strength (`pooling`). Predictions are for the latest
 period.
 """
 
@@ -14,11 +14,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .drift import steady_means
 from .nudges import Nudges
 from .pooling import pool
 from .samples import Array
 from .slopes import Slopes
-from .tally import Tally, steady_means
+from .tally import Tally
 
 # Of the treatment's variance. Even instruments that fix the treatment are not taken as known at
 # once.
@@ -57,14 +58,8 @@ class Uptake:
         pooled = pool(means, arm_counts / noise, nudges)
         intercepts = tally.origin + centre + scale * pooled.mean
 
-        # An error in the slopes moves an intercept as far as that rests on its own rows.
-        own_share = (pooled.variance * arm_counts / noise).clip(max=1)
-        leverage = -own_share[:, None] * basis.sum(axis=0) / seen[:, None]
-        width = leverage.shape[1]
-        identity = np.broadcast_to(np.eye(width), (len(seen), width, width))
-        jacobian = np.concatenate([leverage[:, None], identity], axis=1)
-        covariance = jacobian @ slopes.covariance @ jacobian.swapaxes(1, 2)
-        covariance[:, 0, 0] += scale**2 * pooled.variance
+        covariance = np.pad(slopes.covariance, ((0, 0), (1, 0), (1, 0)))
+        covariance[:, 0, 0] = scale**2 * pooled.variance
         return cls(slopes.columns, np.column_stack([intercepts, slopes.coefficients]), covariance)
 
     def mean(self, basis: Array) -> Array:
@@ -80,9 +75,9 @@ class Uptake:
     def widest_gap(self, basis: Array) -> float:
         """About the root mean square of these users' highest uptake less their lowest."""
         means, variances = self.mean(basis), self.uncertainty(basis) ** 2
-        doubts = variances[means.argmax(axis=1)] + variances[means.argmin(axis=1)]
+        of_gap = variances[means.argmax(axis=1)] + variances[means.argmin(axis=1)]
         # Half, since the two have errors in common, such as that of the level.
-        return math.sqrt(np.mean(np.ptp(means, axis=1) ** 2 + doubts / 2))
+        return math.sqrt(np.mean(np.ptp(means, axis=1) ** 2 + of_gap / 2))
 
     def along(self, exposure: Array) -> Uptake:
         """E[p S] / sqrt(E[S^2]), for S = sum(exposure * coefficients) and (K, d) `exposure`.

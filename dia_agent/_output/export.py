@@ -106,7 +106,7 @@ def columns(data: Snapshot, rows: slice) -> Columns:
     experiment, enrolled = data.experiment, data.enrolled
     headers = _covariate_headers(experiment)
     extra = {name: values[rows] for name, values in data.extra.items()}
-    chances, instrument = data.history.probabilities(rows), enrolled.instrument[rows]
+    propensities, instrument = data.history.probabilities(rows), enrolled.instrument[rows]
     treatment, outcome = enrolled.treatment[rows], enrolled.outcome[rows]
     columns: Columns = {
         "arrival": extra["seq"],
@@ -116,7 +116,7 @@ def columns(data: Snapshot, rows: slice) -> Columns:
             for seconds in extra["assigned_at"]
         ],
         "instrument": [experiment.instruments[z] for z in instrument],
-        "probability": at(chances, instrument).tolist(),
+        "probability": at(propensities, instrument).tolist(),
         "policy_version": extra["policy_version"],
         "treatment": _with_none(treatment),
         "outcome": _with_none(outcome),
@@ -135,7 +135,7 @@ def columns(data: Snapshot, rows: slice) -> Columns:
         columns[header] = _with_none(data.metrics[name].final[rows])
         columns[header + _SO_FAR] = _with_none(data.metrics[name].so_far[rows])
     for z, name in enumerate(experiment.instruments):
-        columns[PROBABILITY_PREFIX + name] = chances[:, z].tolist()
+        columns[PROBABILITY_PREFIX + name] = propensities[:, z].tolist()
     if rows.start == 0 < rows.stop:
         settings = {
             "covariates": {

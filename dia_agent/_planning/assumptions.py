@@ -58,12 +58,12 @@ class Assumptions:
     def piloted(cls, pilot: Samples, effect: float) -> Assumptions:
         """As if the effect were this one. Uptake is shrunk, or chance would pass for strength."""
         pilot = pilot.complete()
-        result, width = infer(pilot), len(pilot.instruments)
+        result, arms = infer(pilot), len(pilot.instruments)
         if not math.isfinite(result.interval[0]):
             why = " ".join(result.warnings)
             raise InputError(f"the pilot cannot guide a plan; guess with --uptake instead. {why}")
         ones = np.ones((len(pilot), 1))
-        fit = Uptake.fit(Tally.of(pilot, ones.__getitem__, 1), Slopes.none(width), pilot.nudges)
+        fit = Uptake.fit(Tally.of(pilot, ones.__getitem__, 1), Slopes.none(arms), pilot.nudges)
         uptake, binary = fit.mean(ones)[0], is_binary(pilot.treatment)
         uptake = uptake.clip(0, 1) if binary else uptake
         untreated = pilot.outcome - result.effect * pilot.treatment
@@ -74,7 +74,7 @@ class Assumptions:
             is_binary=binary,
             variance=_variances(pilot, untreated),
             outcome_variance=_variances(pilot, untreated + effect * pilot.treatment),
-            costs=np.zeros(width),
+            costs=np.zeros(arms),
         )
 
     def with_costs(self, costs: object) -> Assumptions:
@@ -102,9 +102,9 @@ class Assumptions:
 
 def _variances(pilot: Samples, values: Array) -> Array:
     """Within each instrument."""
-    z, width = pilot.instrument, len(pilot.instruments)
-    counts = np.bincount(z, minlength=width)
-    squares = (values - (np.bincount(z, values, width) / counts.clip(1))[z]) ** 2
-    own = np.bincount(z, squares, width) / counts.clip(1)
+    z, arms = pilot.instrument, len(pilot.instruments)
+    counts = np.bincount(z, minlength=arms)
+    squares = (values - (np.bincount(z, values, arms) / counts.clip(1))[z]) ** 2
+    own = np.bincount(z, squares, arms) / counts.clip(1)
     variance: Array = np.where(counts < _LEAST_ROWS, squares.mean(), own)
     return variance.clip(1e-6 * squares.mean() + 1e-100)

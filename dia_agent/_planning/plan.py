@@ -19,6 +19,7 @@ from .._definition.experiment import Experiment, seconds
 from .._inference.intervals import normal_quantile
 from .._models.information import best_policy, information
 from .._models.samples import Array
+from .._results.findings import Finding, note
 from .assumptions import Assumptions
 from .result import FIXED, OURS, UNIFORM, Need, Plan
 from .runs import Path, Run, sums_of
@@ -65,8 +66,16 @@ def plan(
     `power` is the share of runs that are to find that effect, or to reach that precision.
 
     Give either each nudge's guessed `uptake` and the `outcome_sd`, or a `pilot`: any data that
-    `analyze` takes, with its three columns named. The delays are from a user's assignment until
-    that value is known. `progress` is called with the share that is done.
+    `analyze` takes, with its `instrument`, `treatment` and `outcome` columns named.
+
+    Args:
+        control: the instrument that is no nudge at all.
+        costs: of each instrument, for each user who gets it.
+        daily_users: the traffic.
+        outcome_delay: from a user's assignment until their outcome is known, such as "14d".
+        treatment_delay: the same for the treatment.
+        runs: simulations of each design, whose draws the `seed` decides.
+        progress: called with the share that is done.
     """
     goal = _Goal.checked(effect, precision, power)
     if (uptake is None) == (pilot is None):
@@ -80,23 +89,29 @@ def plan(
             instruments=[instrument], treatment=treatment, outcome=outcome, categorical=[instrument]
         )
         world, notes = _from_pilot(pilot, roles, goal)
-        notes += ["The outcome's spread is the pilot's, not outcome_sd."] * (outcome_sd is not None)
+        if outcome_sd is not None:
+            text = "The outcome's spread is the pilot's, not outcome_sd."
+            notes.append(note("outcome_sd_unused", text))
     else:
         world = Assumptions.guessed(uptake, 1.0 if outcome_sd is None else outcome_sd)
-        note = "Without the outcome's standard deviation, sizes are in standard deviations."
-        notes = [note] * (outcome_sd is None)
+        text = "Without the outcome's standard deviation, sizes are in standard deviations."
+        notes = [note("outcome_sd_assumed", text)] * (outcome_sd is None)
     if len(world.instruments) < 2 or np.ptp(world.uptake) < 1e-9:
         raise InputError("no two nudges differ in uptake, so no number of users is enough: add one")
     if control is not None:
         world.check_instrument(control, "control")
+    if calendar.outcome_days > calendar.treatment_days:
+        text = "Set treatment_window, or the design will wait for each outcome window to close."
+        notes.append(note("treatment_window_needed", text))
     planner = _Planner(world.with_costs(costs or {}), goal, calendar, control, runs, seed)
     return planner.plan(notes, progress or (lambda share: None))
 
 
-def _from_pilot(data: Any, roles: Roles, goal: _Goal) -> tuple[Assumptions, list[str]]:
+def _from_pilot(data: Any, roles: Roles, goal: _Goal) -> tuple[Assumptions, list[Finding]]:
     study = read_study(data, roles)
     used = f"Using {study.samples.is_complete().sum():,} of the pilot's {study.rows:,} rows."
-    return Assumptions.piloted(study.samples, goal.effect or 0.0), [used, *study.warnings]
+    findings = [note("pilot_used", used), *study.findings]
+    return Assumptions.piloted(study.samples, goal.effect or 0.0), findings
 
 
 @dataclass(frozen=True)
@@ -186,7 +201,7 @@ class _Planner:
     runs: int
     seed: int
 
-    def plan(self, notes: list[str], progress: Callable[[float], None]) -> Plan:
+    def plan(self, notes: list[Finding], progress: Callable[[float], None]) -> Plan:
         uptake, variance = self.world.uptake[None], self.world.variance[None]
         ideal = self._large_sample_users(best_policy(uptake, variance))
         budget = self._scouted(1.5 * ideal, adapts=True)
@@ -213,7 +228,8 @@ class _Planner:
             batch_size=size,
             ideal_users=math.ceil(ideal),
             users_by_batch_size=by_size,
-            notes=(*notes, *self._notes()),
+            notes=tuple(one.message for one in notes),
+            findings=tuple(notes),
             effect=self.goal.effect,
             power=self.goal.power,
             needs=needs,
@@ -221,13 +237,8 @@ class _Planner:
             within_reach=reach if 1 < excess < math.inf else None,
         )
 
-    def _notes(self) -> list[str]:
-        if self.calendar.outcome_days <= self.calendar.treatment_days:
-            return []
-        return ["Set treatment_window, or the design will wait for each outcome window to close."]
-
-    def _large_sample_users(self, chances: Array) -> float:
-        each = information(chances, self.world.uptake[None], self.world.variance[None])[0]
+    def _large_sample_users(self, propensities: Array) -> float:
+        each = information(propensities, self.world.uptake[None], self.world.variance[None])[0]
         return float((normal_quantile(0.95) / self.goal.precision) ** 2 / each)
 
     def _paths(
@@ -269,8 +280,8 @@ class _Planner:
         if self.control is None:
             return []
         is_control = np.array(self.world.instruments) == self.control
-        chances = np.where(is_control, 0.5, 0.5 / (len(is_control) - 1))
-        return [Path.steady(self.world, chances, np.where(is_control, -1.0, 1.0))]
+        propensities = np.where(is_control, 0.5, 0.5 / (len(is_control) - 1))
+        return [Path.steady(self.world, propensities, np.where(is_control, -1.0, 1.0))]
 
     def _need(self, design: str, paths: list[Path]) -> Need:
         if (users := self.goal.users(paths)) is None:

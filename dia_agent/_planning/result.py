@@ -5,59 +5,78 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._base.display import Result, Rows, counted, html_paragraphs, html_table, number, text_table
+from .._results.findings import Finding
 
 OURS, FIXED, UNIFORM = "adaptive", "half for the control", "uniform split"
 
 
 @dataclass(frozen=True)
 class Need:
-    """What a design takes. The figures are None if no number of users is enough."""
+    """What a design takes. The figures are None if no number of users is enough.
+
+    Attributes:
+        design: its name.
+        users: the budget that meets the goal.
+        days: until the last outcome is in. None without the daily users.
+        cost: of the nudges. None without costs.
+    """
 
     design: str
     users: int | None
     days: int | None
-    """Until the last outcome is in. None without the daily users."""
     cost: float | None
 
 
 @dataclass(frozen=True)
 class Plan(Result):
-    """For a precision, the fields that end in `users` are medians. For an effect, they give its
-    power. None means more than can be simulated."""
+    """What an experiment will take. A count of None means more users than can be simulated.
+
+    Attributes:
+        precision: half the width of the 95% interval that meets the goal.
+        uniform_users: for a uniform split. For a precision, this and the next are medians.
+        adaptive_users: for our design, with batches of `batch_size`.
+        batch_size: the largest that is nearly as good as the best.
+        ideal_users: with the best design known from the start, in large samples.
+        users_by_batch_size: `adaptive_users` for each size that was tried.
+        notes: the messages of the findings.
+        effect: the one to find; None if the goal is a precision.
+        power: the share of runs that find the effect, or reach the precision, within `needs`.
+        needs: ours, the fixed split's if there is a control, and the uniform split's.
+        is_sensible: false if the nudges are too weak for this in a year, or for ten million users.
+        within_reach: if so, about the effect or the precision that those would give.
+        findings: what was assumed, and how much of a pilot was used.
+    """
 
     precision: float
     uniform_users: int | None
     adaptive_users: int | None
-    """With batches of `batch_size`."""
     batch_size: int
     ideal_users: int
-    """With the best design known from the start, in large samples."""
     users_by_batch_size: dict[int, int | None]
     notes: tuple[str, ...] = ()
-    """What was assumed, and how much of a pilot was used."""
     effect: float | None = None
     power: float = 0.8
-    """The share of runs that find the effect, or reach the precision, within `needs`."""
     needs: tuple[Need, ...] = ()
-    """Ours with the automatic schedule, the fixed split if there is a control, and the uniform."""
     is_sensible: bool = True
-    """False if the nudges are too weak for this in a year, or with ten million users."""
     within_reach: float | None = None
-    """If so, about the effect or the precision that those would give."""
+    findings: tuple[Finding, ...] = ()
 
     @property
     def budget(self) -> int | None:
+        """The users to plan for."""
         return self.needs[0].users
 
     @property
     def days(self) -> int | None:
+        """Until their last outcome is in."""
         return self.needs[0].days
 
     def to_dict(self) -> dict[str, object]:
+        """Plain data that is valid JSON, with the budget and the days."""
         return super().to_dict() | {"budget": self.budget, "days": self.days}
 
     def rows(self, table: str = "users") -> Rows:
-        """As flat dicts: the "users" of each design and batch size, or the "needs"."""
+        """A `table` as flat dicts: the "users" of each design and batch size, or the "needs"."""
         if table == "needs":
             return Rows.of(self.needs)
         designs = {

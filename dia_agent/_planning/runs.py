@@ -20,7 +20,7 @@ from .._definition.experiment import Experiment
 from .._design.limits import Limits
 from .._design.proposal import first_policy
 from .._design.schedule import next_redesign
-from .._design.warm_start import posterior_width, warm_start
+from .._design.warm_start import tempering, warm_start
 from .._inference.intervals import normal_quantile
 from .._inference.terms import direction_of
 from .._models.basis import INTERCEPT
@@ -76,9 +76,9 @@ class Path:
     """(fields, points)"""
 
     @classmethod
-    def steady(cls, world: Assumptions, chances: Array, weights: Array) -> Path:
+    def steady(cls, world: Assumptions, propensities: Array, weights: Array) -> Path:
         """With one policy and one set of weights throughout."""
-        each = _increments(world, chances, weights, chances, chances * world.uptake)
+        each = _increments(world, propensities, weights, propensities, propensities * world.uptake)
         return cls(np.arange(2.0), np.column_stack([0 * each, each]))
 
     def at(self, users: Array) -> Array:
@@ -101,32 +101,37 @@ class Run:
         self._world, self._experiment, self._lag = world, experiment, lag
         self._nudges = Nudges.of(experiment.instruments, experiment.control, {})
         self._slopes = Slopes.none(len(world.uptake))
-        self._noise = Noise(np.zeros(1), 0.0, np.log(world.variance / world.variance.mean()))
+        by_lift = np.polyfit(world.uptake - world.uptake.mean(), np.log(world.variance), 1)[0]
+        self._noise = Noise(np.zeros(1), by_lift)
         self._variance = self._noise.variance(world.uptake[None])
 
     def path(self, rng: np.random.Generator, *, adapts: bool) -> Path:
         """A run that does not adapt is uniform."""
-        world, budget, width = self._world, self._experiment.budget, len(self._world.uptake)
+        world, budget, arms = self._world, self._experiment.budget, len(self._world.uptake)
         stretches, known = stretch_ends(budget), self._redesigns() if adapts else []
         redesigns = {count + self._lag: count for count in known}
         points = sorted({0, *stretches, *known, *redesigns})
-        first = first_policy(self._experiment).mean_probabilities if adapts else [1 / width] * width
-        chances, (exposure, followed), unit = np.array(first), np.zeros((2, width)), np.inf
-        totals, sums = {0: np.zeros((3, width))}, [np.zeros(len(Sums._fields))]
+        first = first_policy(self._experiment).mean_probabilities if adapts else [1 / arms] * arms
+        propensities, (exposure, followed), unit = np.array(first), np.zeros((2, arms)), np.inf
+        totals, sums = {0: np.zeros((3, arms))}, [np.zeros(len(Sums._fields))]
         for start, stop in pairwise(points):
             if start in redesigns:
-                chances = self._policy(_tally(totals, redesigns[start]), redesigns[start], start)
+                propensities = self._policy(
+                    _tally(totals, redesigns[start]), redesigns[start], start
+                )
             if (
                 start > _NEGLIGIBLE * budget
                 and stretches[bisect_right(stretches, start) - 1] == start
             ):
                 followed, unit = self._followed(_tally(totals, start), exposure)
-            middle = centre(chances[None], followed[None], self._variance)
+            middle = centre(propensities[None], followed[None], self._variance)
             weights = (followed - middle) / self._variance[0] / unit
-            drawn = world.draw(rng.multinomial(stop - start, chances / chances.sum()), rng)
+            drawn = world.draw(
+                rng.multinomial(stop - start, propensities / propensities.sum()), rng
+            )
             totals[stop] = totals[start] + drawn
             exposure += weights * drawn[0]
-            sums.append(sums[-1] + _increments(world, chances, weights, *drawn[:2]))
+            sums.append(sums[-1] + _increments(world, propensities, weights, *drawn[:2]))
         return Path(np.array(points, float), np.transpose(sums))
 
     def _redesigns(self) -> list[int]:
@@ -149,10 +154,10 @@ class Run:
         nuisance = Nuisance(uptake, self._noise, np.zeros(1), np.zeros(1), None, self._slopes)
         batch = next_redesign(experiment, known) - known
         later = max(1 - batch / (experiment.budget - enrolled), 0)
-        width = posterior_width(later, has_control=experiment.control is not None)
+        narrowing = tempering(later, has_control=experiment.control is not None)
         allowed = np.ones(self._variance.shape, bool)
         limits = Limits.of(experiment, enrolled, spent=0)
-        policy = warm_start(nuisance, INTERCEPT, _ONE, allowed, width, limits)
+        policy = warm_start(nuisance, INTERCEPT, _ONE, allowed, narrowing, limits)
         return np.array(policy.probabilities(Covariates({}, 1))[0])
 
 
@@ -163,15 +168,15 @@ def _tally(totals: dict[int, Array], count: int) -> Tally:
 
 
 def _increments(
-    world: Assumptions, chances: Array, weights: Array, counts: Array, taken: Array
+    world: Assumptions, propensities: Array, weights: Array, counts: Array, taken: Array
 ) -> Array:
     """The fields of `Sums`, for these users and the sums of their treatments."""
-    users, lift = counts.sum(), world.uptake - chances @ world.uptake
-    squares = users * chances * weights**2
+    users, lift = counts.sum(), world.uptake - propensities @ world.uptake
+    squares = users * propensities * weights**2
     return np.array(
         [
-            users * (chances * weights) @ lift,
-            weights @ (taken - counts * (chances @ world.uptake)),
+            users * (propensities * weights) @ lift,
+            weights @ (taken - counts * (propensities @ world.uptake)),
             squares @ (world.uptake_variance + lift**2),
             squares @ world.variance,
             squares @ world.outcome_variance,

@@ -33,18 +33,22 @@ Allocation = Literal["adaptive", "uniform", "fixed", "oracle", "direct"]
 
 @dataclass(frozen=True)
 class Run:
-    """One simulated experiment."""
+    """One simulated experiment.
+
+    Attributes:
+        estimate: its result at the budget.
+        truth: the mean effect over this run's users.
+        efficiency: information after the first batch, as a share of the most possible; or NaN.
+        data: the users' columns, "instrument", "treatment", "outcome" and "p_<instrument>".
+        spent: the cost of the instruments that were given.
+    """
 
     estimate: Estimate
     truth: float
-    """The mean effect over this run's users."""
     efficiency: float
-    """Information after the first batch, as a share of the most possible. NaN if unknown."""
     data: Mapping[str, Array] = field(repr=False, compare=False)
-    """The users' columns, "instrument", "treatment", "outcome" and "p_<instrument>"."""
     _proposals: tuple[Proposal, ...] = field(repr=False, compare=False)
     spent: float = 0.0
-    """The cost of the instruments that were given."""
 
 
 def simulate(
@@ -57,13 +61,17 @@ def simulate(
     delay: int = 0,
     executor: Executor | None = None,
 ) -> list[Run]:
-    """Run the experiment `runs` times. The results depend on `seed`, not on the executor.
+    """Run an experiment on a `world` of simulated users, `runs` times.
 
-    The policy follows the agent ("adaptive"), stays "uniform", or stays "fixed": half of the users
-    get the control, and the estimate pools the nudges. After the first batch it can also take the
-    best design under the world's true moments ("oracle"), or Neyman's allocation as if the
-    instrument were the treatment ("direct"). Each redesign lacks the outcomes, but not the
-    treatments, of the latest `delay` users. For one seed, all allocations meet the same users.
+    Args:
+        experiment: by default, the world's own.
+        allocation: the policy follows the agent ("adaptive"), stays "uniform", or stays "fixed":
+            half of the users get the control, and the estimate pools the nudges. After the first
+            batch it can take the best design under the world's true moments ("oracle"), or
+            Neyman's allocation as if the instrument were the treatment ("direct").
+        seed: decides the results. For one seed, all allocations meet the same users.
+        delay: each redesign lacks the outcomes, but not the treatments, of so many latest users.
+        executor: spreads the runs over processes.
     """
     experiment = experiment or world.experiment()
     if allocation not in get_args(Allocation):
@@ -85,12 +93,12 @@ def simulate(
     return list(apply(run, range(runs)))
 
 
-def design_efficiency(world: World, users: Mapping[str, Array], chances: Array) -> float:
+def design_efficiency(world: World, users: Mapping[str, Array], propensities: Array) -> float:
     moments = world.moments(users)
-    if moments is None or not len(chances):
+    if moments is None or not len(propensities):
         return math.nan
     most = information(best_policy(*moments), *moments).mean()
-    return float(information(chances, *moments).mean() / most) if most > 1e-20 else math.nan
+    return float(information(propensities, *moments).mean() / most) if most > 1e-20 else math.nan
 
 
 def _run(
@@ -125,13 +133,13 @@ def _run(
     return Run(
         estimate=replace(estimate, _labels=experiment.labels),
         truth=float(np.mean(world.effect(users))),
-        efficiency=design_efficiency(world, later, log.chances[first_batch:]),
+        efficiency=design_efficiency(world, later, log.propensities[first_batch:]),
         data={
             **users,
             "instrument": np.array(enrolled.instruments)[enrolled.instrument],
             "treatment": enrolled.treatment,
             "outcome": enrolled.outcome,
-            **{f"p_{name}": log.chances[:, z] for z, name in enumerate(enrolled.instruments)},
+            **{f"p_{name}": log.propensities[:, z] for z, name in enumerate(enrolled.instruments)},
         },
         _proposals=tuple(proposals),
         spent=float(log.purse.spent),
@@ -146,14 +154,14 @@ class _Log:
     ) -> None:
         count, names = experiment.budget, tuple(experiment.instruments)
         self._experiment, self.purse = experiment, Purse(experiment)
-        self.chances = np.zeros((count, len(names)))
+        self.propensities = np.zeros((count, len(names)))
         self.enrolled = Samples(
             instruments=names,
             instrument=np.zeros(count, int),
             treatment=np.zeros(count),
             outcome=np.zeros(count),
             covariates=to_covariates(users, experiment.covariates, count),
-            probabilities=self.chances.__getitem__,
+            probabilities=self.propensities.__getitem__,
             nudges=Nudges.of(names, experiment.control, experiment.features),
         )
         first = first_policy(
@@ -186,25 +194,25 @@ class _Log:
 
     def assign(self, batch: slice, table: Array | None, rng: np.random.Generator) -> None:
         """From the policy in service, or from a (users or 1, K) table, within the limits."""
-        start, width = batch.start, self.chances.shape[1]
+        start, arms = batch.start, self.propensities.shape[1]
         while start < batch.stop:
             count, too_dear = self.purse.offer(batch.stop - start)
             rows = slice(start, start + count)
             # The money never comes back, so running out of it is like a pause.
-            active = np.array([not too_dear >> z & 1 for z in range(width)])
+            active = np.array([not too_dear >> z & 1 for z in range(arms)])
             if (active != self._regimes[-1].active).any():
                 self._regimes.append(self._regimes[-1]._replace(active=active))
             self._history.regime[rows] = len(self._regimes) - 1
             if table is None:
                 policy = self._regimes[-1].policy
-                self.chances[rows] = policy.probabilities(
+                self.propensities[rows] = policy.probabilities(
                     self.enrolled.covariates[rows], active[None]
                 )
             else:
                 own = table if len(table) == 1 else table[start - batch.start :][:count]
-                self.chances[rows] = self._within_limits(own, active)
-            self.enrolled.instrument[rows] = draw(self.chances[rows], rng.random(count))
-            self.purse.pay(np.bincount(self.enrolled.instrument[rows], minlength=width).tolist())
+                self.propensities[rows] = self._within_limits(own, active)
+            self.enrolled.instrument[rows] = draw(self.propensities[rows], rng.random(count))
+            self.purse.pay(np.bincount(self.enrolled.instrument[rows], minlength=arms).tolist())
             start = rows.stop
 
     def _within_limits(self, table: Array, active: Array) -> Array:

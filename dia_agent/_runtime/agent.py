@@ -14,7 +14,8 @@ from uuid import UUID
 from .._base.errors import DiaError, InputError, LogUnavailableError, shown
 from .._base.values import check_positive
 from .._data.frames import as_entries
-from .._decision.questions import EffectOn, Question, Standing
+from .._decision.evidence import Gather, is_watched, too_early
+from .._decision.questions import EffectOn, Question
 from .._decision.verdict import with_verdict
 from .._definition.experiment import EVENT_FIELDS, Experiment
 from .._definition.requests import REQUEST_FIELDS, Request, Validator
@@ -27,11 +28,12 @@ from .._log.snapshot import snapshot
 from .._log.status import read_status
 from .._log.urls import SqliteFile, parse_url
 from .._log.writer import Answer, Writer, in_commits
-from .._results.records import UNAVAILABLE, Assignment, PolicyRecord, Receipt, Status
+from .._results.records import UNAVAILABLE, Assignment, PolicyRecord, Receipt
+from .._results.status import Status
+from .standing import Standing
 from .worker import jobs
 from .worker.process import WorkerProcess
 from .worker.scheduler import Scheduler
-from .worker.standing import Standings, UnknownError
 
 T = TypeVar("T")
 Id = str | int | UUID
@@ -48,7 +50,7 @@ class Parts:
     writer: Writer
     process: WorkerProcess
     scheduler: Scheduler
-    standings: Standings
+    standing: Standing
     loop: asyncio.AbstractEventLoop
 
 
@@ -66,6 +68,7 @@ class Agent:
     of processes, may share an experiment.
 
     Args:
+        experiment: its definition.
         database: `sqlite:///path` or `postgresql://...`.
         worker: whether this agent re-optimizes by itself. `reoptimize` works either way.
         timeout: seconds to wait for a database that is down, locked or full.
@@ -133,7 +136,7 @@ class Agent:
             writer=Writer(log),
             process=process,
             scheduler=scheduler,
-            standings=Standings(partial(self._answer, Standing()), self._timeout),
+            standing=Standing(partial(self._answer, Gather())),
             loop=loop,
         )
         return self
@@ -151,14 +154,20 @@ class Agent:
         *,
         eligible: Iterable[str] | None = None,
     ) -> Assignment:
-        """The user's instrument, once it is committed. A user keeps the first one for good."""
+        """The user's instrument, once it is committed. A user keeps the first one for good.
+
+        Args:
+            unit_id: the user's id.
+            covariates: what is known of them, by the experiment's names.
+            eligible: the instruments that they can get; by default, all.
+        """
         parts = self._open()
         request = parts.log.validator.request(unit_id, covariates, eligible)
         (answer,) = await parts.writer.assign((request,))
         return answer if isinstance(answer, Assignment) else self._instead(answer, request)
 
     async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
-        """`assign` for ids, dicts of its arguments or a frame's rows. One bad one refuses all."""
+        """`assign` for `users`: ids, dicts of its arguments or a frame. A bad one refuses all."""
         parts = self._open()
         validator = parts.log.validator
 
@@ -197,16 +206,19 @@ class Agent:
         event_id: Id | None = None,
         at: datetime | str | float | None = None,
     ) -> Receipt:
-        """Store what a user did, what came of it, further metrics, or several of these.
+        """Store a user's `treatment`, their `outcome`, further `metrics`, or several of these.
 
-        `at` is when it happened.
+        Args:
+            unit_id: the user's id.
+            event_id: makes it safe to send the event again.
+            at: when it happened; by default, now.
         """
         parts = self._open()
         event = parts.log.validator.event(unit_id, treatment, outcome, event_id, at, metrics)
         return (await parts.writer.record([event]))[0]
 
     async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
-        """`record` for dicts of its arguments, or a frame's rows. One bad one refuses all."""
+        """`record` for `events`: dicts of its arguments, or a frame. A bad one refuses all."""
         parts = self._open()
         events = as_entries(events, EVENT_FIELDS, "metrics", parts.log.experiment.metrics)
         return await in_commits(
@@ -224,7 +236,7 @@ class Agent:
         metric: str | None = None,
         effect_modifiers: Sequence[str] | None = None,
     ) -> Estimate:
-        """The effect on the outcome or on a further metric, from all complete samples.
+        """The effect on the outcome or on a further `metric`, with intervals at this `level`.
 
         `effect_modifiers` replace the experiment's for this call.
         """
@@ -234,15 +246,14 @@ class Agent:
         """Counts, state and the verdict, for which it reads every user."""
         parts = self._open()
         status = await read_status(parts.log)
-        experiment, is_large = parts.log.experiment, status.enrolled > _MOST_ROWS_HERE
-        try:
-            evidence = await parts.standings.evidence(status, experiment, is_large=is_large)
-        except UnknownError:
-            return status
-        return with_verdict(status, experiment, evidence)
+        experiment = parts.log.experiment
+        may_lag = status.enrolled > _MOST_ROWS_HERE and not is_watched(experiment)
+        if not (evidence := too_early(status, experiment)):
+            evidence = await parts.standing.evidence(status, self._timeout if may_lag else None)
+        return with_verdict(status, experiment, evidence) if evidence else status
 
     async def pause(self, fallback: str | None = None) -> None:
-        """Enrol nobody until `resume`. New users get the fallback; events are still recorded."""
+        """Enrol nobody until `resume`. New users get the `fallback`; events still count."""
         await operations.set_phase(self._open().log, "paused", fallback)
 
     async def resume(self) -> None:
@@ -250,25 +261,25 @@ class Agent:
         await operations.set_phase(self._open().log, "running")
 
     async def stop(self, fallback: str | None = None) -> None:
-        """Like `pause`, but for good."""
+        """Enrol nobody ever again. New users get the `fallback`; events still count."""
         await operations.set_phase(self._open().log, "stopped", fallback)
 
     async def pause_instrument(self, instrument: str) -> None:
-        """Give this instrument to no new user. Those who have it keep it."""
+        """Give this `instrument` to no new user. Those who have it keep it."""
         await operations.set_paused(self._open().log, instrument, paused=True)
 
     async def resume_instrument(self, instrument: str) -> None:
-        """Give a paused instrument to new users again."""
+        """Give a paused `instrument` to new users again."""
         await operations.set_paused(self._open().log, instrument, paused=False)
 
     async def rollback(self, version: int) -> PolicyRecord:
-        """Serve an earlier policy (0 is the first), and keep it until `reoptimize` is called."""
+        """Serve the policy of an earlier `version` (0 is the first) until the next `reoptimize`."""
         return await self._open().log.write(
             lambda tx, state: policies.roll_back(tx, state, version)
         )
 
     async def erase(self, unit_id: Id) -> bool:
-        """Delete all of a user's data from the log. False if there was none."""
+        """Delete all that the log holds of this `unit_id`. False if there was none."""
         return await operations.erase(self._open().log, unit_id)
 
     async def _answer(self, question: Question[T]) -> T:
@@ -324,6 +335,7 @@ class Agent:
 
 
 async def _close(parts: Parts) -> None:
+    parts.standing.close()
     await parts.scheduler.close()
     parts.process.close()
     await parts.writer.close()

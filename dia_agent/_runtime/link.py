@@ -16,8 +16,8 @@ from typing import NamedTuple, TypeVar
 
 from .._base import limits
 from .._base.errors import InputError, LogUnavailableError, masked, shown
+from .._base.kept import Kept
 from .._base.values import clean_id
-from .._decision.questions import Guardrails
 from .._definition.experiment import Experiment
 from .._definition.requests import Event, Reject, Request
 from .._log import assignments, leases, policies, replays
@@ -25,7 +25,9 @@ from .._log.batches import ITEMS_A_COMMIT
 from .._log.drivers import Transaction
 from .._log.state import EVENT_COUNTERS, State
 from .._log.windows import progress
+from .._results.findings import Finding
 from .._results.records import UNAVAILABLE, Assignment, PolicyRecord, Receipt
+from .._results.status import Status
 from .agent import Agent
 from .sync import SyncAgent
 from .worker.process import WorkerProcess
@@ -33,6 +35,7 @@ from .worker.process import WorkerProcess
 __all__ = [
     "UNAVAILABLE",
     "Event",
+    "Kept",
     "Link",
     "Overview",
     "Reject",
@@ -58,7 +61,6 @@ class Overview(NamedTuple):
     worker_failing: bool
     last_arrival: int
     definition_version: int
-    has_guardrails: bool
 
 
 class Link:
@@ -70,7 +72,7 @@ class Link:
     def __init__(self, agent: Agent) -> None:
         parts = agent._open()
         self._log, self._writer = parts.log, parts.writer
-        self._worker_timeout = agent._worker_timeout
+        self._agent = agent
 
     @property
     def amended(self) -> tuple[str, ...]:
@@ -160,15 +162,19 @@ class Link:
                 worker_failing=state.worker_error is not None,
                 last_arrival=state.last_seq,
                 definition_version=state.amendments,
-                has_guardrails=bool(Guardrails().metrics(experiment)),
             )
 
         return await self._log.read(read)
 
+    async def findings(self) -> tuple[Status, set[Finding]]:
+        """The status, with its findings and those of the estimate behind its verdict."""
+        status, evidence = await self._agent.status(), self._agent._open().standing.latest
+        return status, {*status.findings, *(evidence.estimate.findings if evidence else ())}
+
     @contextmanager
     def reporter(self) -> Iterator[Callable[[], Awaitable[str]]]:
         """A call that gives the report's HTML. It has its own worker, so no redesign waits."""
-        with closing(WorkerProcess(self._worker_timeout)) as process:
+        with closing(WorkerProcess(self._agent._worker_timeout)) as process:
             yield lambda: process.call(partial(_page, self._log.database.url, self._log.experiment))
 
     async def policy(self, version: int) -> PolicyRecord:

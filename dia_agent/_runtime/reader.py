@@ -12,7 +12,8 @@ from typing import IO, Any, TypeVar
 from .._base.errors import InputError, shown
 from .._base.threads import forks_unannounced, outlast_threads, run_aside, under_gevent
 from .._base.values import check_level
-from .._decision.questions import EffectOn, Standing
+from .._decision.evidence import Gather, too_early
+from .._decision.questions import EffectOn, Question
 from .._decision.verdict import with_verdict
 from .._definition.experiment import Experiment
 from .._inference.estimate import Estimate
@@ -21,8 +22,8 @@ from .._log.snapshot import Snapshot, snapshot
 from .._log.status import read_status
 from .._output import export
 from .._output.files import new_file
-from .._output.report import EXTRA_COLUMNS, Report
-from .._results.records import Status
+from .._output.report.page import EXTRA_COLUMNS, Report, report_of
+from .._results.status import Status
 
 T = TypeVar("T")
 # Reading the rows is about this much of the time of an estimate, and of an export.
@@ -65,15 +66,9 @@ class Reader:
 
     def status(self) -> Status:
         """Counts, state and the verdict, for which it reads every user."""
-
-        async def read(log: Log) -> tuple[Status, Experiment, Snapshot | None]:
-            status = await read_status(log)
-            if not Standing.is_worthwhile(status, log.experiment):
-                return status, log.experiment, None
-            return status, log.experiment, await self._snapshot(log, Standing().metrics)
-
-        status, experiment, data = self._run(read)
-        return with_verdict(status, experiment, Standing().answer(data) if data else None)
+        status, experiment = self._run(_status)
+        evidence = too_early(status, experiment) or self._answer(Gather())
+        return with_verdict(status, experiment, evidence)
 
     def estimate(
         self,
@@ -82,9 +77,8 @@ class Reader:
         metric: str | None = None,
         effect_modifiers: Sequence[str] | None = None,
     ) -> Estimate:
-        """The effect on the outcome or on a further metric, as `Agent.estimate` gives it."""
-        question = EffectOn.checked(level, metric, effect_modifiers)
-        return question.answer(self._run(lambda log: self._snapshot(log, question.metrics)))
+        """As `Agent.estimate`: at this `level`, for a `metric`, with these `effect_modifiers`."""
+        return self._answer(EffectOn.checked(level, metric, effect_modifiers))
 
     def samples(self) -> dict[str, list[Any]]:
         """Every user, as the columns of an export. pandas, polars and `analyze` take them."""
@@ -98,9 +92,10 @@ class Reader:
         *,
         replace: bool = False,
     ) -> int:
-        """Write every user to a path or a binary file, and return their number.
+        """Write every user to a `file`, which is a path or binary, and return their number.
 
-        The format is "csv", "jsonl" or "parquet"; by default that of the path's suffix.
+        The `format` is "csv", "jsonl" or "parquet"; by default that of the path's suffix.
+        An existing file is an error, unless `replace` is true.
         """
         if isinstance(file, str | os.PathLike):
             write = export.writer(format or Path(file).suffix[1:])
@@ -117,20 +112,18 @@ class Reader:
         return len(data.enrolled)
 
     def report(self, level: float = 0.95) -> Report:
-        """The result as one HTML page. A notebook shows it, and its `save` writes it."""
-        level = check_level(level)
-
-        async def read(log: Log) -> tuple[Status, Snapshot]:
-            status = await read_status(log)
-            return status, await self._snapshot(log, _all_metrics, EXTRA_COLUMNS)
-
-        status, data = self._run(read)
-        estimate, evidence = EffectOn(level).answer(data), None
-        if Standing.is_worthwhile(status, data.experiment):
-            evidence = Standing().answer(data, estimate if level == EffectOn().level else None)
+        """The result at this `level` as one HTML page. A notebook shows it; `save` writes it."""
+        question, (status, experiment) = EffectOn(check_level(level)), self._run(_status)
+        data = self._run(lambda log: self._snapshot(log, _all_metrics, EXTRA_COLUMNS))
+        estimate = question.answer(data)
+        known = estimate if question == EffectOn() else None
+        evidence = too_early(status, experiment) or Gather().answer(data, known)
         effects = [name for name, metric in data.experiment.metrics.items() if not metric.guardrail]
         metrics = [EffectOn(level, name).answer(data) for name in effects]
-        return Report.of(with_verdict(status, data.experiment, evidence), estimate, metrics, data)
+        return report_of(with_verdict(status, experiment, evidence), estimate, metrics, data)
+
+    def _answer(self, question: Question[T]) -> T:
+        return question.answer(self._run(lambda log: self._snapshot(log, question.metrics)))
 
     async def _everything(self, log: Log) -> Snapshot:
         return await self._snapshot(log, _all_metrics, export.EXTRA_COLUMNS)
@@ -155,6 +148,10 @@ class Reader:
         finally:
             if forks_unannounced():
                 outlast_threads()
+
+
+async def _status(log: Log) -> tuple[Status, Experiment]:
+    return await read_status(log), log.experiment
 
 
 def _all_metrics(experiment: Experiment) -> Iterable[str]:

@@ -10,7 +10,7 @@ import os
 import time
 import weakref
 from collections.abc import Callable, Coroutine
-from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, Literal, NoReturn, ParamSpec, Self, TypeVar
 
 from .._base.errors import DiaError, LogUnavailableError
 from .._base.threads import forks_unannounced, original, outlast_threads
@@ -58,10 +58,20 @@ def _raise(_agent: Agent, error: LogUnavailableError, /, *_: object, **__: objec
 
 
 class SyncAgent:
-    """`Agent` with blocking methods, for any threads or greenlets. It takes the same arguments.
+    """`Agent` with blocking methods, for any threads or greenlets.
 
     It opens on first use, so it can be made at import time. Before a fork it closes, since neither
     threads nor connections survive one, and each process then opens its own.
+
+    Args:
+        experiment: its definition.
+        database: `sqlite:///path` or `postgresql://...`.
+        worker: whether this agent re-optimizes by itself. `reoptimize` works either way.
+        timeout: seconds to wait for a database that is down, locked or full.
+        on_unavailable: after that wait, `assign` raises or gives the experiment's fallback.
+        worker_timeout: seconds after which a silent worker is ended.
+        synchronous: SQLite's setting. "normal" is faster, and can lose commits in a power cut.
+        amend: on the first opening, store this definition's settings and all that it adds.
     """
 
     _session: Session | None
@@ -69,13 +79,34 @@ class SyncAgent:
     _sessions: list[Session]
     """That one, and any that are still closing."""
 
-    def __init__(self, experiment: Experiment, database: str, **options: Any) -> None:
-        self._agent = Agent(experiment, database, **options)
+    def __init__(
+        self,
+        experiment: Experiment,
+        database: str,
+        *,
+        worker: bool = True,
+        timeout: float = 10.0,
+        on_unavailable: Literal["raise", "fallback"] = "raise",
+        worker_timeout: float = 300.0,
+        synchronous: Literal["full", "normal"] = "full",
+        amend: bool = False,
+    ) -> None:
+        self._agent = Agent(
+            experiment,
+            database,
+            worker=worker,
+            timeout=timeout,
+            on_unavailable=on_unavailable,
+            worker_timeout=worker_timeout,
+            synchronous=synchronous,
+            amend=amend,
+        )
         self._start_afresh()
         _AGENTS.add(self)
 
     @property
     def experiment(self) -> Experiment:
+        """This agent's own definition."""
         return self._agent.experiment
 
     def __enter__(self) -> Self:

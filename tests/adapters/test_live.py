@@ -13,7 +13,7 @@ from dia_agent import Agent, Experiment, WorkerError
 from dia_agent.adapters._cli import live
 from dia_agent.adapters._cli.listening import listening
 
-from ..helpers import DIA
+from ..helpers import DIA, until
 from ..output.test_report import opened
 from ..services import free_port, wait_for_port
 
@@ -48,6 +48,8 @@ def test_it_is_served_beside_the_metrics_and_markup_stays_text(broker, sqlite, t
         ) as client:
             assert any(client.get("/").status_code == 200 for _ in range(6))
             assert 'dia_enrolled{experiment="e"} 200' in client.get("/metrics").text
+            finding = 'dia_finding{code="agreement_untested",experiment="e",severity="note"} 1'
+            asyncio.run(until(lambda: finding in client.get("/metrics").text))
             assert client.post("/").status_code == 405 and client.get("/x").status_code == 404
             assert client.get("/", headers={"Host": "shop.example"}).status_code == 403
         with opened(f"http://127.0.0.1:{port}/", 390) as page:
@@ -75,5 +77,5 @@ async def test_many_visitors_share_one_page_which_outlasts_a_failure(caplog):
     with listening(("127.0.0.1", port), {"/": page}), ThreadPoolExecutor(4) as threads:
         for expected in ("page 1", "page 1", "page 3"):
             assert await asyncio.to_thread(lambda: set(threads.map(visit, range(8)))) == {expected}
-            page._fresh_until = 0
+            page._page._rested_at = 0
     assert len(made) == 3 and "it broke" in caplog.text

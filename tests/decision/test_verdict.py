@@ -6,10 +6,12 @@ from dataclasses import replace
 import pytest
 
 from dia_agent import Agent, Reader, simulate, worlds
-from dia_agent._decision.questions import Evidence, Standing
+from dia_agent._base import kept
+from dia_agent._decision.evidence import Evidence, Gather
 from dia_agent._decision.verdict import with_verdict
+from dia_agent._inference.advice import advice
+from dia_agent._inference.estimate import with_findings
 from dia_agent._runtime import agent as runtime
-from dia_agent._runtime.worker import standing
 
 from ..helpers import experiment, feed
 from ..stages import DAILY_USERS, age, lessons
@@ -70,6 +72,7 @@ async def judge(sqlite, found):
             _lacking=lacking,
             diagnostics=replace(found.diagnostics, **checks or {}),
         )
+        estimate = with_findings(estimate, *advice(estimate.diagnostics, bounded=True))
         definition = experiment(**fields)
         status = replace(
             blank,
@@ -131,8 +134,8 @@ def test_the_reason_is_the_real_one(judge, found):
 
 
 async def test_a_small_log_is_analyzed_only_when_it_has_changed(sqlite, monkeypatch):
-    world, calls, answer = worlds.iv(3), [], Standing.answer
-    monkeypatch.setattr(Standing, "answer", lambda *given: calls.append(1) or answer(*given))
+    world, calls, answer = worlds.iv(3), [], Gather.answer
+    monkeypatch.setattr(Gather, "answer", lambda *given: calls.append(1) or answer(*given))
     async with Agent(world.experiment(seed=0), sqlite, worker=False) as agent:
         await feed(agent, world, 0, 500)
         before = await agent.status()
@@ -155,15 +158,13 @@ async def test_a_kept_result_gives_way_to_the_budget_and_to_time(sqlite, monkeyp
     async with Agent(world.experiment(budget=1000), sqlite, worker=False, timeout=60) as agent:
         await feed(agent, world, 0, 995)
         await agent.status()
-        monkeypatch.setattr(standing, "_PATIENCE", 0)  # From the next result on.
+        monkeypatch.setattr(kept, "_REST", 0)  # From the next result on.
         for start in (995, 1000):
             await feed(agent, world, start, start + 5)
             assert (await agent.status()).verdict == Reader(sqlite).status().verdict
 
 
-@pytest.mark.parametrize(
-    "check", ["assignment_p", "balance_p", "missing_p", "overidentification_p"]
-)
+@pytest.mark.parametrize("check", ["assignment_p", "missing_p", "overidentification_p"])
 def test_a_failed_check_outranks_a_clear_effect(judge, check):
     assert judge(9, checks={check: 1e-4}).kind == "do_not_trust"
 

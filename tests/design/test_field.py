@@ -8,7 +8,7 @@ from benchmarks import field
 from dia_agent import InputError, analyze, simulate, worlds
 from dia_agent._design.schedule import next_redesign
 from dia_agent._design.settled import settled_rows
-from dia_agent._design.thompson import chances_of_best
+from dia_agent._design.thompson import probability_of_best
 from dia_agent._models import pooling
 from dia_agent._models.information import information
 from dia_agent._models.nudges import Nudges
@@ -32,14 +32,14 @@ def mean_share(world, count, **options):
 def test_the_posterior_is_that_of_sampling_from_the_prior():
     rng, count = np.random.default_rng(0), 1_000_000
     nudges = Nudges.of("cwxyz", "c", dict(zip("wxyz", [[0], [1], [2], [4]], strict=True)))
-    kind = rng.choice(len(pooling._LIFTS), count, p=pooling._LIFT_CHANCES)
+    kind = rng.choice(len(pooling._LIFTS), count, p=pooling._LIFT_WEIGHTS)
     lift = rng.normal(pooling._LIFTS[kind], np.sqrt(pooling._LIFT_VARIANCES[kind]))
     tau = rng.choice(pooling._TAUS, count)
     rho = rng.choice(pooling._RHOS, count)
     usual = pooling._SPREAD_OVER_LIFT * pooling._LIFTS[kind] + 1e-9
 
     def leaning(spread):
-        return np.exp(-((np.log(spread / usual) / pooling._SPREAD_DOUBT) ** 2) / 2) + 1e-300
+        return np.exp(-((np.log(spread / usual) / pooling._SPREAD_LOG_SD) ** 2) / 2) + 1e-300
 
     weight = leaning(np.hypot(tau, rho)) / np.mean([leaning(one) for one in pooling._TAUS], axis=0)
     is_outlier = rng.random((count, 4)) < pooling._OUTLIER_CHANCE
@@ -60,7 +60,7 @@ def test_the_chances_of_being_best_are_those_of_draws():
     means, spread = np.array([[0.0, 0.5, -1.0, 0.4, -9.0]]), np.array([1.0, 0.2, 2.0, 0.3, 1.0])
     draws = np.random.default_rng(0).normal(means, spread, (200_000, 5))
     expected = np.bincount(draws.argmax(axis=1), minlength=5) / len(draws)
-    assert chances_of_best(means, spread)[0] == pytest.approx(expected, abs=0.015)
+    assert probability_of_best(means, spread)[0] == pytest.approx(expected, abs=0.015)
 
 
 def test_the_first_policy_gives_the_control_half_and_is_otherwise_uniform():

@@ -112,15 +112,15 @@ def test_a_first_stage_that_ignores_the_covariates_gets_no_credit_for_them(probl
     assert errors[1].error(fixed([0, 1, 1])) > 3 * errors[0].error(fixed([0, 1, 1]))
 
 
-def test_the_grid_of_doses_keeps_each_instrument_s_mean_and_spread():
+def test_the_grid_of_doses_keeps_each_instrument_s_mean_and_the_spread():
     rng = np.random.default_rng(0)
     z = rng.integers(2, size=4000)
     means = np.array([[1.0, 3.0]])
-    dose = means[0, z] + np.array([0.3, 0.8])[z] * rng.uniform(-1.7, 1.7, 4000)
-    grid = DoseGrid.fit(dose, means[0, z], z, 2)
-    (chances,) = grid.chances(means)
+    dose = means[0, z] + 0.5 * rng.uniform(-1.7, 1.7, 4000)
+    grid = DoseGrid.fit(dose, means[0, z])
+    (chances,) = grid.probabilities(means)
     assert chances @ grid.points == pytest.approx([1, 3], abs=0.01)
-    assert np.sqrt(chances @ grid.points**2 - [1, 9]) == pytest.approx([0.3, 0.8], abs=0.05)
+    assert np.sqrt(chances @ grid.points**2 - [1, 9]) == pytest.approx([0.5, 0.5], abs=0.05)
     assert grid.slopes(means)[0] @ grid.points == pytest.approx([1, 1], abs=0.05)
 
 

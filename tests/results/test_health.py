@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.studies import lossy_log
 from dia_agent import Agent, Reader
-from dia_agent._results.health import Health
+from dia_agent._results.health import Health, health_of
 from dia_agent._runtime.link import Link
 from dia_agent._runtime.worker import upkeep
 
@@ -40,9 +40,11 @@ async def test_a_sound_log_has_no_warning(sqlite):
 def test_silent_users_are_a_note_unless_lost_events_could_be_theirs():
     events = dict.fromkeys(("held", "conflict", "late", "unknown", "refused"), 0)
     events["stored"] = 100_000
-    silent = Health.of(events, {}, closed=50_000, defaulted=0.98)
+    silent = health_of(events, {}, closed=50_000, defaulted=0.98, ignored={})
     assert silent.is_sound and "98% of the users" in silent.notes[0]
-    purchases_lost = Health.of(events | {"refused": 400}, {}, closed=50_000, defaulted=0.98)
+    purchases_lost = health_of(
+        events | {"refused": 400}, {}, closed=50_000, defaulted=0.98, ignored={}
+    )
     assert purchases_lost.refused < 0.005 and not purchases_lost.is_sound
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..._base.text import key
 from ..._base.values import label
+from ..._results.findings import Finding, warning
 from .cells import Cells, is_no_label
 from .export_format import SETTINGS, unescaped
 from .roles import ARRIVAL, Roles
@@ -20,6 +21,7 @@ class DataFile:
     """A file for `analyze` or `plan`, with what its content cannot tell. A path alone will do too.
 
     Args:
+        path: of the file.
         encoding: of a text file that is not Unicode, such as "cp1251".
         decimal: the decimal mark, "." or ",".
         sheet: of a workbook in which several have the columns.
@@ -32,12 +34,12 @@ class DataFile:
     sheet: str | None = None
 
 
-def read_columns(file: DataFile, roles: Roles) -> tuple[dict[str, Any], Roles, list[str]]:
-    """The columns, the roles with what the file adds, and notes on how it was read."""
+def read_columns(file: DataFile, roles: Roles) -> tuple[dict[str, Any], Roles, list[Finding]]:
+    """The columns, the roles with what the file adds, and findings on how it was read."""
     path = Path(file.path)
     table = Table.open(path, roles.named, file.encoding, file.sheet)
     roles = roles.among(table.headers, path)
-    wanted = [*roles.named, *roles.chances.values()]
+    wanted = [*roles.named, *roles.probability_columns.values()]
     wanted += [name for name in (roles.user, ARRIVAL) if name and table.headers.count(name) == 1]
     wanted += filter(None, table.headers) if roles.is_export else ()
     rows, columns = table.read(wanted)
@@ -45,7 +47,7 @@ def read_columns(file: DataFile, roles: Roles) -> tuple[dict[str, Any], Roles, l
     for name in roles.controls:
         table.position(name)
 
-    numbers = [roles.treatment, roles.outcome, *roles.numeric, *roles.chances.values()]
+    numbers = [roles.treatment, roles.outcome, *roles.numeric, *roles.probability_columns.values()]
     measured = [name for name in roles.controls if name not in roles.categorical]
     telling = [columns[name] for name in (*numbers, *measured, *roles.instruments)]
     cells = Cells(columns, rows, table.separator, file.decimal, telling)
@@ -66,21 +68,25 @@ def read_columns(file: DataFile, roles: Roles) -> tuple[dict[str, Any], Roles, l
     for name in {roles.order or ARRIVAL} & set(columns):
         data[name] = cells.times(name)
     for name in roles.instruments:
-        is_category = roles.chances or name in roles.categorical
+        is_category = roles.probability_columns or name in roles.categorical
         data[name] = labels(name) if is_category else cells.instrument(name)
     data |= {name: cells.numbers(name) for name in numbers}
     data |= {n: cells.covariate(n) if n in measured else labels(n) for n in roles.controls}
-    if roles.chances and not roles.is_export:
+    if roles.probability_columns and not roles.is_export:
         spelling = {key(name): name for name in set(data[roles.instruments[0]]) if name}
-        chances = {spelling.get(key(name), name): column for name, column in roles.chances.items()}
-        roles = replace(roles, probabilities=chances)
+        propensities = {
+            spelling.get(key(name), name): column
+            for name, column in roles.probability_columns.items()
+        }
+        roles = replace(roles, probabilities=propensities)
 
-    notes = table.notes + cells.notes
+    findings = [warning("row_skipped", text) for text in table.notes]
+    findings += [warning("labels_merged", text) for text in cells.notes]
     if table.guessed_encoding:
-        notes.append(
-            "The file is not UTF-8 and was read as Windows-1252; --encoding overrides that."
-        )
+        text = "The file is not UTF-8 and was read as Windows-1252; --encoding overrides that."
+        findings.append(warning("encoding_guessed", text))
     for name in roles.controls:
         if missing := sum(cell is None or cell != cell for cell in data[name]):
-            notes.append(f"Covariate {name!r} is missing in {missing:,} rows, which were kept.")
-    return data, roles, notes
+            text = f"Covariate {name!r} is missing in {missing:,} rows, which were kept."
+            findings.append(warning("covariate_missing", text))
+    return data, roles, findings

@@ -50,7 +50,7 @@ class Roles:
         return [*self.instruments, self.treatment, self.outcome, *self.controls, *optional]
 
     @property
-    def chances(self) -> dict[str, str]:
+    def probability_columns(self) -> dict[str, str]:
         """From each instrument to the column of its probability, once `among` has found them."""
         assert not isinstance(self.probabilities, str)
         return {label(name): column for name, column in (self.probabilities or {}).items()}

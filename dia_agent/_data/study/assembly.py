@@ -13,6 +13,7 @@ from ..._base.errors import InputError, shown
 from ..._models.information import at
 from ..._models.nudges import Nudges
 from ..._models.samples import Array, Categories, Rows, Samples, chunks
+from ..._results.findings import Finding, warning
 from ..columns import column_names, pick, to_categories, to_covariates, to_numbers
 from ..files.data_file import DataFile, read_columns
 from ..files.export_format import PROBABILITY_PREFIX, SETTINGS
@@ -33,13 +34,12 @@ class Study:
     roles: Roles
     rows: int
     """All rows, but for a user's repeats that were dropped."""
-    warnings: list[str]
-    notes: list[str]
+    findings: list[Finding]
 
 
 def read_study(data: Any, roles: Roles) -> Study:
     roles.check()
-    data, roles, warnings = _columns(data, roles)
+    data, roles, findings = _columns(data, roles)
     roles.check()  # An export may have added to them.
     count = len(pick(data, roles.instruments[0]))
     names, cells, columns, notes = read_instruments(data, roles, count)
@@ -56,27 +56,29 @@ def read_study(data: Any, roles: Roles) -> Study:
         instrument_columns=columns,
     )
     if roles.probabilities is None:
-        warnings += _unused_probabilities(data, names)
+        findings += _unused_probabilities(data, names)
     else:
-        chances = [to_numbers(pick(data, name, count), name) for name in roles.chances.values()]
-        samples = replace(samples, probabilities=_probabilities(chances, samples))
-    warnings += _lone_strata(samples)
+        propensities = [
+            to_numbers(pick(data, name, count), name) for name in roles.probability_columns.values()
+        ]
+        samples = replace(samples, probabilities=_probabilities(propensities, samples))
+    findings += _lone_strata(samples)
 
     kept = np.ones(count, bool)
     if roles.user is not None and roles.user in column_names(data):
         users = to_categories(pick(data, roles.user, count)).codes
         samples, kept, repeats = repeated_users(samples, users, roles)
-        warnings += repeats
+        findings += repeats
     elif roles.cluster is None:
-        warnings += looks_doubled(samples.outcome)
+        findings += looks_doubled(samples.outcome)
     rows = np.flatnonzero(kept & (cells >= 0))
     if len(rows) < count:
         samples = samples.take(rows)
     samples, disorder = arranged(samples, arrival_times(data, roles, samples, rows, count))
-    return Study(samples, roles, int(kept.sum()), warnings + disorder, notes)
+    return Study(samples, roles, int(kept.sum()), findings + disorder + notes)
 
 
-def _columns(data: Any, roles: Roles) -> tuple[Any, Roles, list[str]]:
+def _columns(data: Any, roles: Roles) -> tuple[Any, Roles, list[Finding]]:
     if isinstance(data, str | os.PathLike):
         data = DataFile(data)
     if isinstance(data, DataFile):
@@ -106,7 +108,7 @@ def _clusters(data: Any, name: str, count: int) -> Array:
     return codes
 
 
-def _unused_probabilities(data: Any, instruments: tuple[str, ...]) -> list[str]:
+def _unused_probabilities(data: Any, instruments: tuple[str, ...]) -> list[Finding]:
     columns = [PROBABILITY_PREFIX + name for name in instruments]
     if not columns or not set(columns) <= set(column_names(data)):
         return []
@@ -114,25 +116,27 @@ def _unused_probabilities(data: Any, instruments: tuple[str, ...]) -> list[str]:
         len(to_categories(data[name][:: len(data[name]) // 999 + 1]).levels) < 2 for name in columns
     ):
         return []
-    return [
+    text = (
         f"Columns such as {columns[0]!r} look like probabilities that vary, and were not used. "
         f'If they are, this result is biased: pass probabilities="{PROBABILITY_PREFIX}".'
-    ]
+    )
+    return [warning("probabilities_unused", text)]
 
 
-def _lone_strata(samples: Samples) -> list[str]:
+def _lone_strata(samples: Samples) -> list[Finding]:
     """2SLS learns nothing from a user who is the only one of their category."""
-    warnings = []
+    findings = []
     for name, column in samples.covariates.columns.items():
         if isinstance(column, Categories) and samples.probabilities is None:
             alone = int((np.bincount(column.codes + 1) == 1).sum())
             if alone > 0.2 * len(samples) > 4:
-                warnings.append(
+                text = (
                     f"Covariate {name!r} was read as categories, and {alone:,} rows are alone in "
                     "theirs and so tell nothing. If it is an id or a time, leave it out or make it "
                     "a number."
                 )
-    return warnings
+                findings.append(warning("lone_strata", text))
+    return findings
 
 
 def _probabilities(columns: list[Array], samples: Samples) -> Callable[[Rows], Array]:
@@ -145,21 +149,24 @@ def _probabilities(columns: list[Array], samples: Samples) -> Callable[[Rows], A
 
     rounded = False
     for rows in chunks(0, len(samples), len(columns)):
-        chances, instrument = table(rows), samples.instrument[rows]
-        off = np.abs(chances.sum(axis=1) - 1)
-        fine = (off < _ROUNDING) & (chances.min(axis=1) >= 0) & (at(chances, instrument) > 0)
+        propensities, instrument = table(rows), samples.instrument[rows]
+        off = np.abs(propensities.sum(axis=1) - 1)
+        fine = (
+            (off < _ROUNDING) & (propensities.min(axis=1) >= 0) & (at(propensities, instrument) > 0)
+        )
         if (wrong := ~fine & (instrument >= 0)).any():
             row = int(wrong.argmax())
+            given = shown(propensities[row].tolist())
             raise InputError(
-                f"row {rows.start + row + 1} has the probabilities {shown(chances[row].tolist())}: "
+                f"row {rows.start + row + 1} has the probabilities {given}: "
                 "none may be negative or missing, they must sum to 1, and that of the row's own "
                 f"instrument {samples.instruments[instrument[row]]!r} must be above 0"
             )
         rounded |= bool((off > 1e-12).any())
 
     def normalized(rows: Rows) -> Array:
-        chances = table(rows)
-        chances /= chances.sum(axis=1, keepdims=True)
-        return chances
+        propensities = table(rows)
+        propensities /= propensities.sum(axis=1, keepdims=True)
+        return propensities
 
     return normalized if rounded else table

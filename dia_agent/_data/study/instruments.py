@@ -10,18 +10,18 @@ from ..._base import limits
 from ..._base.display import number
 from ..._base.errors import InputError, shown
 from ..._models.samples import Array, Categories, Column, Covariates
+from ..._results.findings import Finding, note
 from ..columns import holds_numbers, pick, to_categories, to_numbers
 from ..files.export_format import unescaped
 from ..files.roles import Roles
 
 # Up to this many values, numbers are the arms of a trial, such as three sizes of a voucher.
 _MOST_ARMS = 20
-_READ_AS = "Instrument {!r} was read as {}. If it holds {}, name it as {}."
 
 
 def read_instruments(
     data: Any, roles: Roles, count: int
-) -> tuple[tuple[str, ...], Array, Covariates | None, list[str]]:
+) -> tuple[tuple[str, ...], Array, Covariates | None, list[Finding]]:
     """The arms' names, each row's arm or -1, the columns unless they are just that, and notes."""
     columns = {name: _column(pick(data, name, count), name, roles) for name in roles.instruments}
     first, *others = columns.values()
@@ -33,13 +33,18 @@ def read_instruments(
         if name in roles.numeric or name in roles.categorical:
             continue
         if not isinstance(column, Categories):
-            notes.append(_READ_AS.format(name, "a number", "codes", "categorical"))
+            notes.append(_read_as(name, "a number", "codes", "categorical"))
         elif len(column.levels) > _MOST_ARMS and holds_numbers(data[name]):
-            notes.append(_READ_AS.format(name, "categories", "amounts", "numeric"))
+            notes.append(_read_as(name, "categories", "amounts", "numeric"))
     if not others and isinstance(first, Categories):
         return first.levels, first.codes, None, notes
     cells = _cells(columns)
     return cells.levels, cells.codes, Covariates(columns, count), notes
+
+
+def _read_as(*words: str) -> Finding:
+    text = "Instrument {!r} was read as {}. If it holds {}, name it as {}."
+    return note("instrument_kind_guessed", text.format(*words))
 
 
 def _column(column: Any, name: str, roles: Roles) -> Column:
@@ -68,7 +73,7 @@ def _is_measured(column: Any, name: str) -> bool:
 
 
 def _logged_arms(arms: Categories, roles: Roles) -> tuple[tuple[str, ...], Array]:
-    names = tuple(roles.chances)
+    names = tuple(roles.probability_columns)
     if roles.is_export:  # Whatever read its CSV has left the apostrophes in.
         levels = [level if level in names else unescaped(level) for level in arms.levels]
         arms = Categories(arms.codes, tuple(levels))

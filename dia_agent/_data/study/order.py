@@ -15,6 +15,7 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._models.information import at
 from ..._models.samples import Array, Categories, Samples, chunks
+from ..._results.findings import Finding, warning
 from ..columns import column_names, holds_numbers, pick, to_times
 from ..files.roles import ARRIVAL, Roles
 
@@ -48,16 +49,17 @@ def arrival_times(
     return times if is_credible else None
 
 
-def arranged(samples: Samples, arrival: Array | None) -> tuple[Samples, list[str]]:
+def arranged(samples: Samples, arrival: Array | None) -> tuple[Samples, list[Finding]]:
     """The samples in order of arrival if that is known, with each cluster's rows together."""
-    warnings = []
+    findings = []
     if arrival is None and _probabilities_change(samples):
         if samples.cluster is None and _is_sorted(samples):
-            warnings.append(
+            text = (
                 "The probabilities change, and the rows cannot be in order of arrival: they look "
                 "sorted by nudge, treatment or outcome. They were taken in a random order, which "
                 "is approximate and hides drift. Sort by arrival, or name the column as order."
             )
+            findings.append(warning("rows_sorted", text))
         else:
             arrival = np.arange(len(samples))
     samples = replace(samples, in_order=arrival is not None)
@@ -70,7 +72,7 @@ def arranged(samples: Samples, arrival: Array | None) -> tuple[Samples, list[str
         _, first, codes = np.unique(samples.cluster, return_index=True, return_inverse=True)
         by_arrival = np.argsort(np.argsort(first))[codes]
         samples = replace(samples, cluster=by_arrival).take(np.argsort(by_arrival, kind="stable"))
-    return samples, warnings
+    return samples, findings
 
 
 def _neutral_order(samples: Samples) -> Array:
@@ -91,9 +93,9 @@ def _probabilities_change(samples: Samples) -> bool:
     """False if they are the same for all rows, or for all rows of a stratum."""
     if samples.probabilities is None or not len(samples):
         return False
-    width = len(samples.instruments)
-    direction = np.random.default_rng(0).random(width)  # Rows that differ, differ along it.
-    parts = chunks(0, len(samples), width)
+    arms = len(samples.instruments)
+    direction = np.random.default_rng(0).random(arms)  # Rows that differ, differ along it.
+    parts = chunks(0, len(samples), arms)
     summary = np.concatenate([samples.probabilities(rows) @ direction for rows in parts])
 
     def is_constant_within(strata: Array) -> bool:
@@ -119,18 +121,18 @@ def _is_sorted(samples: Samples) -> bool:
     """In order of arrival, nothing about the row before predicts a user's draw."""
     assert samples.probabilities is not None
     samples = samples.complete()
-    source, z, width = samples.probabilities, samples.instrument, len(samples.instruments)
+    source, z, arms = samples.probabilities, samples.instrument, len(samples.instruments)
     if source is None or len(samples) < 2:
         return False
-    counts = np.maximum(np.bincount(z, minlength=width), 1)
+    counts = np.maximum(np.bincount(z, minlength=arms), 1)
     responses = [values - values.mean() for values in (samples.treatment, samples.outcome)]
-    arm_means = [np.bincount(z, values, width) / counts for values in responses]
+    arm_means = [np.bincount(z, values, arms) / counts for values in responses]
     sums, squares = np.zeros((2, 3))
-    for rows in chunks(1, len(samples), width):
-        chances, before = source(rows), slice(rows.start - 1, rows.stop - 1)
-        terms = [(z[rows] == z[before]) - at(chances, z[before])]
+    for rows in chunks(1, len(samples), arms):
+        propensities, before = source(rows), slice(rows.start - 1, rows.stop - 1)
+        terms = [(z[rows] == z[before]) - at(propensities, z[before])]
         for values, means in zip(responses, arm_means, strict=True):
-            terms.append((means[z[rows]] - chances @ means) * values[before])
+            terms.append((means[z[rows]] - propensities @ means) * values[before])
         sums += np.sum(terms, axis=1)
         squares += np.square(terms).sum(axis=1)
     # Only an excess counts: blocked randomization makes neighbours differ more than by chance.

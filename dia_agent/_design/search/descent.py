@@ -3,8 +3,7 @@
 Departures from the paper:
 - The loss is log(error + 3 * median error). The error of an instrumental-variables fit to k rows
   has long tails and may have no mean; the logarithm keeps one subsample from deciding a step.
-- The usual credit of users like each row's is taken off. Rejection from a finite pool is
-  self-normalized, and without that baseline the policy learns who happened to get which instrument.
+- The mean credit is taken off each row's, since rejection from a finite pool is self-normalized.
 - Subsamples are drawn from a bounded random pool of the rows, so a step's cost does not grow.
 - A judge looks at the policy every few steps. It decides when to stop, and which policy is kept.
 """
@@ -40,8 +39,6 @@ _STEPS_A_CHECK = 10
 _RATE = 0.2
 # A check that finds the error less than this share below its best has stalled, and halves the rate.
 _PROGRESS, _STALLS = 0.003, 3
-# On the usual credit's slopes, as a share of the rows: a step has few rows for each column.
-_RIDGE = 0.2
 
 
 class Search:
@@ -105,17 +102,17 @@ class Search:
                 break
         return best or policy
 
-    def _surrogate(self, chances: Tensor) -> Tensor:
+    def _surrogate(self, propensities: Tensor) -> Tensor:
         """Its gradient is eqn:samplereinforceproxyif, plus that through the centring of J."""
         experiment, objective = self._problem.experiment, self._objective
         settings = experiment.search
-        own = chances[torch.arange(len(chances)), self._instrument]
+        own = propensities[torch.arange(len(propensities)), self._instrument]
         effective = effective_policy(self._past, own, objective.enrolled, experiment.budget)
         ratio = effective.detach() / self._behaviour
         size = settings.subsample_size or subsample_size(ratio, objective.least_rows)
         sample = importance_sample if settings.sampler == "importance" else rejection_sample
         drawn = sample(ratio, self._count, min(size, len(ratio)), self._generator)
-        refit = objective.refit(chances, max(float(drawn.weights.sum()) / self._count, 1))
+        refit = objective.refit(propensities, max(float(drawn.weights.sum()) / self._count, 1))
         errors, baselines = errors_and_baselines(
             settings.gradient,
             refit,
@@ -133,17 +130,8 @@ class Search:
             torch.bincount(drawn.rows.ravel(), values.ravel(), len(ratio))
             for values in (credits * weights, weights)
         )
-        advantage = credit - times * _usual_credit(self._basis, credit, times)
+        advantage = credit - times * credit.sum() / times.sum().clamp(min=1e-300)
         return effective.clamp(min=1e-300).log() @ advantage + losses[:, 0] @ drawn.importance
-
-
-def _usual_credit(basis: Tensor, credit: Tensor, times: Tensor) -> Tensor:
-    """(n,): that of users like each row's, from their summed `credit` and the `times` drawn."""
-    gram = basis.T @ (basis * times[:, None])
-    ridge = torch.eye(len(gram), dtype=gram.dtype) * (_RIDGE * gram[0, 0] + 1e-300)
-    ridge[0, 0] = 1e-300
-    usual: Tensor = basis @ torch.linalg.solve(gram + ridge, credit @ basis)
-    return usual
 
 
 def _pool(problem: Problem, usable: Array, parameters: int, rng: np.random.Generator) -> Array:

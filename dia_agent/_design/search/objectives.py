@@ -31,8 +31,8 @@ class Objective(Protocol):
     enrolled: int
     """How many of the enrolled users a subsample stands for, beside those to come."""
 
-    def refit(self, chances: Tensor, size: float) -> Refit:
-        """The estimator for subsamples of this size, under (n or 1, K) chances."""
+    def refit(self, propensities: Tensor, size: float) -> Refit:
+        """The estimator for subsamples of this size, under (n or 1, K) probabilities."""
 
 
 class SharedFirstStage:
@@ -61,18 +61,18 @@ class SharedFirstStage:
         self._own_weights = tensor(at(cells.weights, pool.instrument))[:, None]
         self._deviation = tensor(np.sqrt(at(cells.variance, pool.instrument)))
         self._readout, self._past_slope = tensor(target.readout), tensor(past.slope.mean(axis=0))
-        self._past_moment = tensor(np.column_stack([share * past.drift[:, some], past_noise]))
+        self._past_moment = tensor(np.column_stack([share * past.bias[:, some], past_noise]))
         self.reference: Tensor | None = tensor(share * target.misfit[some].ravel())
         self.least_rows = 12 + 2 * len(past_noise)
 
-    def refit(self, chances: Tensor, size: float) -> Refit:
+    def refit(self, propensities: Tensor, size: float) -> Refit:
         cells, width = self._cells, len(self._past_slope)
-        weights = chances * self._weights
+        weights = propensities * self._weights
         weights = weights / weights.sum(dim=1, keepdim=True).clamp(min=1e-300)
         within = self._own_instruments - (weights[:, None] @ self._instruments)[:, 0]
         # A user's mean response cancels against `within` over the draw of the instrument. In a
         # finite pool it would not, so it is taken out of the rows and meets the anchor alone.
-        usual = (chances.detach().numpy()[:, None] @ cells.doses @ self._responses)[:, 0]
+        usual = (propensities.detach().numpy()[:, None] @ cells.doses @ self._responses)[:, 0]
         responses = tensor(self._own_responses - usual)
         anchor = np.broadcast_to(cells.anchor, (len(usual), width))
         anchored = tensor(anchor.T @ usual * (self._remaining / len(usual)))
@@ -115,5 +115,5 @@ class BothStages:
         self.reference = None if experiment.target == "variance" else target(stages.second)
         self._box = BlackBox(stages, fitted.data, target)
 
-    def refit(self, chances: Tensor, size: float) -> Refit:
+    def refit(self, propensities: Tensor, size: float) -> Refit:
         return self._box

@@ -18,7 +18,7 @@ from .tensors import tensor
 # Of the neural first stage, whose instruments share one small hidden layer.
 _UNITS = 8
 # Gauss-Hermite nodes for a normal dose. Five follow a ramp as narrow as the dose's own spread.
-_NODES, _CHANCES = hermite_e.hermegauss(5)
+_NODES, _NODE_WEIGHTS = hermite_e.hermegauss(5)
 
 
 def _zeros(size: int) -> Tensor:
@@ -111,7 +111,7 @@ class Logistic(TwoStageLeastSquares):
         return _log_loss(logit, batch.treatment)
 
     def left_out_doses(self, first: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The (2, rows) treatments and their chances, each from a fit without its own row."""
+        """The (2, rows) treatments and their probabilities, each from a fit without its own row."""
         columns = _with_one(batch.covariates)
         return _bernoulli_left_out(
             _by_instrument(first, batch, columns), columns, batch, self.ridge
@@ -154,7 +154,7 @@ class DeepIV(Estimator):
         return ((batch.treatment - location).square() / variance + variance.log()) / 2
 
     def doses(self, first: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The (nodes, rows) treatments that each row could have had, and their chances."""
+        """The (nodes, rows) treatments that each row could have had, and their probabilities."""
         location, log_sds = self._density(first, batch)
         return _bernoulli(location) if self.binary else _normal(location, _variance(batch, log_sds))
 
@@ -170,8 +170,8 @@ class DeepIV(Estimator):
         )
 
     def second_loss(self, second: Tensor, first: Tensor, batch: Batch) -> Tensor:
-        nodes, chances = self.doses(first, batch)
-        expected = (chances * self.predict(second, batch.covariates, nodes)).sum(dim=0)
+        nodes, probabilities = self.doses(first, batch)
+        expected = (probabilities * self.predict(second, batch.covariates, nodes)).sum(dim=0)
         return torch.square(batch.outcome - expected) / 2
 
     def predict(self, second: Tensor, covariates: Tensor, treatment: Tensor) -> Tensor:
@@ -182,7 +182,7 @@ class DeepIV(Estimator):
 
 def _normal(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     nodes = mean + tensor(_NODES)[:, None] * variance.sqrt()
-    return nodes, tensor(_CHANCES / _CHANCES.sum())[:, None].expand_as(nodes)
+    return nodes, tensor(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())[:, None].expand_as(nodes)
 
 
 def _variance(batch: Batch, log_sds: Tensor) -> Tensor:

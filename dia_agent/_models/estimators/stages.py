@@ -54,14 +54,12 @@ class Stages:
         penalty = torch.full_like(second, max(estimator.ridge, _LEAST_RIDGE))
         return cls(estimator, first, second, penalty, _low_and_high(data.outcome.numpy()))
 
-    def with_first(self, data: Batch, weights: Tensor | None = None) -> Stages:
+    def with_first(self, data: Batch) -> Stages:
         def loss(first: Tensor) -> Tensor:
             losses = self.estimator.first_loss(first, data)
-            total = losses.sum() if weights is None else weights @ losses
-            return total + self.estimator.ridge / 2 * first.square().sum()
+            return losses.sum() + self.estimator.ridge / 2 * first.square().sum()
 
-        count = len(data.outcome) if weights is None else float(weights.sum())
-        return replace(self, first=_minimized(loss, self.first, count))
+        return replace(self, first=_minimized(loss, self.first, len(data.outcome)))
 
     def with_second(self, data: Batch, offset: Tensor | None = None) -> Stages:
         """Fitted to the outcome less `offset`."""

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..._base.display import number
 from ..._base.values import DAY
-from ..._inference.estimate import Effect, Estimate
+from ..._inference.estimate import Estimate
+from ..._inference.parts import Effect
 from ..._log.snapshot import Snapshot
 from ..._models.samples import Array, chunks, spaced
 
@@ -161,7 +162,7 @@ def policy_over_time(data: Snapshot, times: Array) -> Chart | None:
         return None
     changes = np.flatnonzero(np.diff(data.history.regime)) + 1
     edges = [0, *changes[spaced(len(changes), 100)].tolist(), count]
-    shares = np.array([_mean_chances(data, *rows) for rows in pairwise(edges)])
+    shares = np.array([_mean_propensities(data, *rows) for rows in pairwise(edges)])
     order = np.argsort(-(np.diff(edges) @ shares), kind="stable")
     named, rest = np.sort(order[: len(_COLOURS)]), order[len(_COLOURS) :]
     layers = [(names[z], colour_of(z), shares[:, z]) for z in named.tolist()]
@@ -180,7 +181,7 @@ def policy_over_time(data: Snapshot, times: Array) -> Chart | None:
     )
 
 
-def _mean_chances(data: Snapshot, start: int, stop: int) -> Array:
+def _mean_propensities(data: Snapshot, start: int, stop: int) -> Array:
     """Over every user, since a sample of each n-th can fall in step with who arrives when."""
     parts = chunks(start, stop, len(data.enrolled.instruments))
     total = sum(data.history.probabilities(rows).sum(axis=0) for rows in parts)

@@ -16,11 +16,12 @@ import numpy as np
 
 from ..._base.display import counted, number, span, when
 from ..._base.errors import InputError
+from ..._inference.advice import OBSTACLES
 from ..._inference.estimate import Estimate, sentences
 from ..._inference.headline import percent
 from ..._log.snapshot import Snapshot
 from ..._models.samples import Array, is_binary
-from ..._results.records import Guardrail, Status
+from ..._results.status import Guardrail, Status
 from ..files import new_file
 from . import charts
 
@@ -32,22 +33,22 @@ _LISTED = 8
 
 @dataclass(frozen=True)
 class Report:
-    """A page that needs no network and runs no script, and the results that it shows."""
+    """A page that needs no network and runs no script, and the results that it shows.
+
+    Attributes:
+        status: with the verdict.
+        estimate: of the effect on the outcome.
+        html: the page.
+        metrics: the estimates for the further metrics that are not guardrails.
+    """
 
     status: Status
     estimate: Estimate
     html: str = field(repr=False)
     metrics: tuple[Estimate, ...] = ()
-    """Of the further metrics that are not guardrails."""
-
-    @classmethod
-    def of(
-        cls, status: Status, estimate: Estimate, metrics: Sequence[Estimate], data: Snapshot
-    ) -> Report:
-        return cls(status, estimate, _render(status, estimate, metrics, data), tuple(metrics))
 
     def save(self, path: str | os.PathLike[str] | None = None) -> Path:
-        """Write it, by default to dia-NAME.html, over any earlier report. Returns the path."""
+        """Write it to `path`, by default dia-NAME.html, over any earlier report. Returns where."""
         path = Path(path or f"dia-{self.status.name}.html")
         if path.is_file() and path.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{path} exists and is not HTML: choose a name that ends in .html")
@@ -69,7 +70,9 @@ class _Nudge(NamedTuple):
     """So far, whether or not the windows have closed."""
 
 
-def _render(status: Status, estimate: Estimate, metrics: Sequence[Estimate], data: Snapshot) -> str:
+def report_of(
+    status: Status, estimate: Estimate, metrics: Sequence[Estimate], data: Snapshot
+) -> Report:
     import jinja2
 
     environment = jinja2.Environment(
@@ -86,15 +89,13 @@ def _render(status: Status, estimate: Estimate, metrics: Sequence[Estimate], dat
     times, nudges = np.array(data.extra["assigned_at"], float), _nudges(data)
     measured = [one for one in estimate.nudges if math.isfinite(one.effect)]
     effects = sorted(measured, key=lambda one: one.std_error)[:_LISTED]
+    findings = dict.fromkeys((*status.findings, *estimate.findings))
     scale = 100 if estimate._is_rate else 1
-    return environment.from_string(source).render(
+    page = environment.from_string(source).render(
         status=status,
         estimate=estimate,
         experiment=data.experiment,
-        warnings=[
-            *status.alarms,
-            *(w for w in estimate.warnings if not w.startswith("Cannot say")),
-        ],
+        findings=[one for one in findings if one.code not in OBSTACLES],
         metrics=metrics,
         guardrails=_worst_first(status.guardrails),
         rates={name for name, column in data.metrics.items() if _is_rate(column.so_far)},
@@ -115,21 +116,22 @@ def _render(status: Status, estimate: Estimate, metrics: Sequence[Estimate], dat
         segment_axis=charts.interval_axis(estimate.segments, estimate.effect),
         modifier_axis=charts.interval_axis(estimate.modifiers, 0.0),
     )
+    return Report(status, estimate, page, tuple(metrics))
 
 
 def _nudges(data: Snapshot) -> list[_Nudge]:
     """Those with the most users first."""
     experiment, instrument = data.experiment, data.enrolled.instrument
-    taken, width = np.array(data.extra["treatment"], float), len(experiment.instruments)
+    taken, arms = np.array(data.extra["treatment"], float), len(experiment.instruments)
     has_window = experiment.outcome_window or experiment.treatment_window
     if has_window and experiment.default_treatment is not None:
         taken[np.isnan(taken)] = experiment.default_treatment
     is_known = ~np.isnan(taken)
-    known = np.bincount(instrument[is_known], minlength=width)
-    uptake = np.bincount(instrument[is_known], taken[is_known], width) / np.where(
+    known = np.bincount(instrument[is_known], minlength=arms)
+    uptake = np.bincount(instrument[is_known], taken[is_known], arms) / np.where(
         known, known, np.nan
     )
-    users = np.bincount(instrument, minlength=width)
+    users = np.bincount(instrument, minlength=arms)
     nudges = [
         _Nudge(name, charts.colour_of(z), int(users[z]), float(uptake[z]))
         for z, name in enumerate(experiment.instruments)

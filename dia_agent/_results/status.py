@@ -1,0 +1,257 @@
+"""Where an experiment stands, and what to do with it."""
+
+from __future__ import annotations
+
+import shlex
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Literal
+
+from .._base.display import (
+    Result,
+    Rows,
+    counted,
+    html_paragraphs,
+    html_table,
+    number,
+    plain,
+    roughly,
+    text_table,
+    when,
+)
+from .findings import Finding, notes_of, warning, warnings_of
+from .health import Health
+from .records import PolicyRecord
+
+# Instruments listed in a status: about a screen of them.
+_LISTED = 12
+_TITLES = {
+    "too_early": "Too early to say",
+    "conclusive": "Conclusive",
+    "budget_spent": "The budget is spent without an answer",
+    "do_not_trust": "Do not trust this yet",
+}
+
+
+@dataclass(frozen=True)
+class Guardrail:
+    """One nudge against the control, on a metric that must not suffer.
+
+    Attributes:
+        metric: the metric's name.
+        nudge: the instrument that is judged.
+        control: the instrument that it is compared with.
+        n: the nudge's users.
+        mean: under the nudge, among users who had a fair chance of both; NaN if there are none.
+        control_mean: the same under the control.
+        difference: the first mean less the second.
+        interval: of the difference. It holds for all looks, nudges and guardrails together.
+        harms: whether the harm is clear.
+    """
+
+    metric: str
+    nudge: str
+    control: str
+    n: int
+    mean: float
+    control_mean: float
+    difference: float
+    interval: tuple[float, float]
+    harms: bool
+
+    def warning(self, experiment: str) -> str:
+        """The alarm in words, with the command that pauses the nudge in that `experiment`."""
+        command = shlex.join(["dia", "pause", experiment, "--instrument", self.nudge])
+        return (
+            f"Guardrail {self.metric!r}: the nudge {self.nudge!r} does clear harm, with "
+            f"{number(self.mean, 3)} against {number(self.control_mean, 3)} under "
+            f"{self.control!r}. Pause it with `{command}`."
+        )
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What to do with the experiment now. docs/deciding.md has the rules.
+
+    Attributes:
+        kind: the decision, for a program to act on.
+        reason: why, in words.
+        users: about how many more to enrol, if it is to go on.
+        days: about how long until their outcomes are in.
+    """
+
+    kind: Literal["too_early", "go_on", "conclusive", "budget_spent", "do_not_trust"]
+    reason: str
+    users: int | None = None
+    days: int | None = None
+    _is_cut_short: bool = field(default=False, compare=False, repr=False)
+
+    @property
+    def title(self) -> str:
+        """The verdict in a few words."""
+        if self._is_cut_short:
+            return "Ended without an answer"
+        if self.kind != "go_on":
+            return _TITLES[self.kind]
+        spans = [counted(roughly(self.users), "more user")] if self.users else []
+        spans += [counted(self.days, "day")] if self.days else []
+        return f"Go on, for about {' and '.join(spans)}" if spans else "Go on"
+
+    def __str__(self) -> str:
+        return f"{self.title}. {self.reason}"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """An experiment's dates, in UTC. None stands for what has not happened or does not apply.
+
+    Attributes:
+        started_at: when the first user was enrolled.
+        latest_at: when the latest was.
+        budget_reached_at: when the last of the planned users was.
+        first_closes_at: the end of the first user's outcome window.
+        last_closes_at: the end of the latest user's.
+        daily_users: the pace of the later half of the users, once they span an hour.
+    """
+
+    started_at: datetime | None = None
+    latest_at: datetime | None = None
+    budget_reached_at: datetime | None = None
+    first_closes_at: datetime | None = None
+    last_closes_at: datetime | None = None
+    daily_users: float | None = field(default=None, compare=False)
+    _now: float = field(default=0.0, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Status(Result):
+    """Where an experiment stands.
+
+    Attributes:
+        name: the experiment's.
+        state: whether it enrols new users.
+        enrolled: the users so far.
+        complete: those whose treatment and outcome are final.
+        budget: the users that were planned.
+        policy: the one in service.
+        pinned: true after a rollback: the policy stays until `reoptimize` is called.
+        paused_instruments: those that no new user gets.
+        events: how many were stored, are held, were duplicate, conflict, late, unknown or refused.
+        worker_error: why the latest redesign failed, if it did.
+        target_precision: the experiment's. Without one, the next three are None too.
+        precision: `Estimate.precision`.
+        precision_reached: whether the target is met by data that can be trusted.
+        users_needed: about how many more complete samples it takes.
+        health: how many events could not count.
+        spent: the cost of all instruments given, also to users since erased. None without `costs`.
+        cost_budget: the most that may be spent.
+        definition_version: how often the definition has been amended.
+        guardrails: each nudge against the control, on each guardrail.
+        verdict: what to do now. None while the worker has yet to analyze a large log, or fails to.
+        timeline: its dates.
+    """
+
+    name: str
+    state: Literal["running", "paused", "stopped"]
+    enrolled: int
+    complete: int
+    budget: int
+    policy: PolicyRecord
+    pinned: bool
+    paused_instruments: tuple[str, ...]
+    events: dict[str, int]
+    worker_error: str | None
+    target_precision: float | None = None
+    precision: float | None = None
+    precision_reached: bool | None = None
+    users_needed: int | None = None
+    health: Health = field(default_factory=Health)
+    spent: float | None = None
+    cost_budget: float | None = None
+    definition_version: int = 0
+    guardrails: tuple[Guardrail, ...] = ()
+    verdict: Verdict | None = None
+    timeline: Timeline = field(default_factory=Timeline)
+    _failed_checks: tuple[Finding, ...] = field(default=(), repr=False)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What needs acting on: guardrails' alarms, the data's health, and reasons for distrust."""
+        alarms = (
+            warning("guardrail_harm", one.warning(self.name))
+            for one in self.guardrails
+            if one.harms and one.nudge not in self.paused_instruments and self.state != "stopped"
+        )
+        return (*alarms, *self.health.findings, *self._failed_checks)
+
+    @property
+    def alarms(self) -> tuple[str, ...]:
+        """A warning for each nudge that does clear harm and that new users can still get."""
+        return tuple(one.message for one in self.findings if one.code == "guardrail_harm")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of the findings that are more than notes."""
+        return warnings_of(self.findings)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The messages of the findings that are notes."""
+        return notes_of(self.findings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that is valid JSON, with the findings."""
+        derived = {name: getattr(self, name) for name in ("findings", "warnings", "notes")}
+        return super().to_dict() | dict(plain(derived))
+
+    def rows(self) -> Rows:
+        """Each instrument's share under the policy in service, as flat dicts."""
+        return Rows(
+            {"instrument": name, "share": share, "paused": name in self.paused_instruments}
+            for name, share in self.policy.mean_probabilities.items()
+        )
+
+    def __str__(self) -> str:
+        return "\n".join([*self._sentences(), text_table(self._shares())])
+
+    def _repr_html_(self) -> str:
+        table = html_table([("instrument", "share"), *self._shares()])
+        return f"<div>{html_paragraphs(self._sentences())}{table}</div>"
+
+    def _sentences(self) -> list[str]:
+        lines = [
+            f"{self.name} is {self.state}.",
+            str(self.verdict or "There is no verdict yet: the worker has not analyzed the log."),
+            f"Users: {self.enrolled:,} enrolled of {self.budget:,}; {self.complete:,} complete.",
+            f"Events: {', '.join(f'{count:,} {name}' for name, count in self.events.items())}.",
+        ]
+        if (started := self.timeline.started_at) and (latest := self.timeline.latest_at):
+            lines.append(f"Enrolment: from {when(started)} to {when(latest)}.")
+        if self.spent is not None:
+            limit = "" if self.cost_budget is None else f" of {self.cost_budget:,.10g}"
+            lines.append(f"Spent: {self.spent:,.10g}{limit}.")
+        unsaid = [one for one in self.findings if one.severity != "distrust" or not self.verdict]
+        lines += [*(f"Warning: {text}" for text in warnings_of(unsaid)), *self.notes]
+        if self.target_precision is not None:
+            verdict = "We cannot say yet how many more users it needs."
+            if self.precision_reached:
+                verdict = "It is reached."
+            elif not self.health.is_sound:
+                verdict = "It cannot count as reached while so many events do not count."
+            elif self.users_needed:
+                verdict = f"It needs about {self.users_needed:,} more complete samples."
+            now, target = number(self.precision or 0, 3), number(self.target_precision)
+            lines.append(f"Precision: {now} now, and the target is {target}. {verdict}")
+        if self.paused_instruments:
+            lines.append(f"Paused instruments: {', '.join(map(repr, self.paused_instruments))}.")
+        if self.worker_error:
+            lines.append(f"The latest re-optimization failed: {self.worker_error}")
+        pinned = ", pinned by a rollback" if self.pinned else ""
+        return [*lines, f"Policy {self.policy.version}{pinned}: {self.policy.reason}."]
+
+    def _shares(self) -> list[tuple[str, str]]:
+        shares = sorted(self.policy.mean_probabilities.items(), key=lambda pair: -pair[1])
+        rows = [(name, f"{share:.1%}") for name, share in shares[:_LISTED]]
+        if rest := shares[_LISTED:]:
+            rows.append((f"{len(rest)} more", f"{sum(share for _, share in rest):.1%}"))
+        return rows

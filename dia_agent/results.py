@@ -1,0 +1,34 @@
+"""The types of the parts of results, for annotations. The main results are in `dia_agent`."""
+
+from ._base.display import Rows
+from ._inference.parts import (
+    Checkpoint,
+    Diagnostics,
+    DirectEffect,
+    Effect,
+    InstrumentSummary,
+    Prediction,
+)
+from ._output.report.page import Report
+from ._planning.result import Need, Plan
+from ._planning.simulate import Run
+from ._results.health import Health
+from ._results.status import Guardrail, Timeline, Verdict
+
+__all__ = [
+    "Checkpoint",
+    "Diagnostics",
+    "DirectEffect",
+    "Effect",
+    "Guardrail",
+    "Health",
+    "InstrumentSummary",
+    "Need",
+    "Plan",
+    "Prediction",
+    "Report",
+    "Rows",
+    "Run",
+    "Timeline",
+    "Verdict",
+]
