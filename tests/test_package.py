@@ -3,6 +3,7 @@ import site
 import subprocess
 import sys
 import zipfile
+from importlib import import_module
 from importlib.metadata import version
 
 import pytest
@@ -16,6 +17,12 @@ from .services import ROOT
 def test_every_public_name_loads():
     names = [getattr(dia_agent, name).__name__ for name in dia_agent.__all__]
     assert [name.removeprefix("dia_agent.") for name in names] == dia_agent.__all__
+
+
+def test_every_benchmark_loads():
+    # The fuzzer needs a library that only it uses.
+    names = {path.stem for path in (ROOT / "benchmarks").glob("*.py")} - {"fuzz", "__init__"}
+    assert all(import_module(f"benchmarks.{name}").__doc__ for name in names)
 
 
 def test_the_version_is_the_installed_one():

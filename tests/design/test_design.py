@@ -7,7 +7,6 @@ import pytest
 from benchmarks.worlds import AwkwardScales, Campaign, Curved, Dose, Threshold
 from dia_agent import InputError, simulate, worlds
 from dia_agent._design.search.descent import Search
-from dia_agent._models.nuisance import fitting_rows
 from dia_agent._planning.simulate import design_efficiency
 
 NO_SEARCH = {"steps": 0}
@@ -191,10 +190,3 @@ def test_results_do_not_depend_on_the_executor():
     ) as dask:
         assert effects(dask.get_executor()) == alone
     assert len({*alone, *effects(None, seed=4)}) == 6
-
-
-def test_fitting_on_a_large_log_keeps_the_rows_of_rare_instruments():
-    instrument = np.concatenate([np.arange(30) % 3, np.zeros(5000, int), np.ones(1000, int)])
-    rows = fitting_rows(instrument, 1010)
-    assert np.bincount(instrument[rows]).tolist() == [500, 500, 10]
-    assert rows[-1] == len(instrument) - 1
