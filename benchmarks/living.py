@@ -22,7 +22,7 @@ from dia_agent._models.history import History, Regime
 from dia_agent._models.nudges import Nudges
 from dia_agent._models.policy import draw
 from dia_agent._models.samples import Array, Covariates, Samples
-from dia_agent._results.status import Guardrail
+from dia_agent._results.guardrail import Guardrail
 
 from .common import Runner, header, options, row
 

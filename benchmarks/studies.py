@@ -17,7 +17,7 @@ from dia_agent._data.files.roles import Roles
 from dia_agent._data.study import read_study
 from dia_agent._inference.effects import is_unusual
 from dia_agent._inference.martingale import Martingale
-from dia_agent._inference.stopping import samples_lacking, tail_factor
+from dia_agent._inference.tails import samples_lacking, tail_factor
 from dia_agent._runtime.link import Link
 
 from .common import Runner, header, options, row

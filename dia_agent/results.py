@@ -12,8 +12,9 @@ from ._inference.parts import (
 from ._output.report.page import Report
 from ._planning.result import Need, Plan
 from ._planning.simulate import Run
+from ._results.guardrail import Guardrail
 from ._results.health import Health
-from ._results.status import Guardrail, Timeline, Verdict
+from ._results.status import Timeline, Verdict
 
 __all__ = [
     "Checkpoint",

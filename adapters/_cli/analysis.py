@@ -94,6 +94,9 @@ def plan(
     outcome_sd: Annotated[
         float | None, typer.Option(help="The outcome's standard deviation, with --uptake.")
     ] = None,
+    outcome_rate: Annotated[
+        float | None, typer.Option(help="Instead, a yes-or-no outcome's rate today, such as 0.02")
+    ] = None,
     control: Annotated[str | None, typer.Option(help="The instrument that is no nudge.")] = None,
     costs: Annotated[
         list[str] | None, typer.Option(metavar="AMOUNTS", help="For each user, such as sms=0.05")
@@ -127,6 +130,7 @@ def plan(
             outcome_delay=outcome_delay,
             treatment_delay=treatment_delay,
             outcome_sd=outcome_sd,
+            outcome_rate=outcome_rate,
             pilot=pilot
             and dia_agent.DataFile(pilot, encoding=encoding, decimal=decimal, sheet=sheet),
             instrument=instrument,
@@ -136,7 +140,7 @@ def plan(
             seed=seed,
             progress=done,
         )
-    if result.notes:
+    if as_json:  # The text has them.
         say(" ".join(result.notes), sys.stderr)
     show(result.to_dict(), str(result), as_json=as_json)
 

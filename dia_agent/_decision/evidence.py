@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from .._definition.experiment import Experiment
 from .._inference import advice
 from .._inference.estimate import Estimate, with_findings
-from .._inference.intervals import EVERYTHING, LEAST_ROWS, Interval
+from .._inference.intervals import LEAST_ROWS
 from .._log.snapshot import Snapshot
-from .._results.status import Guardrail, Status
+from .._results.guardrail import Guardrail
+from .._results.status import Status
+from .progress import Progress
 from .questions import EffectOn, Guardrails, Question, guarded
 
 
 @dataclass(frozen=True)
 class Evidence:
     estimate: Estimate
-    planned_interval: Interval
-    """That among the budget's users alone. It is looked for only where it can decide."""
     guardrails: tuple[Guardrail, ...]
     last_nudged: int
-    """The users up to the latest who got an instrument that has a cost."""
 
 
 def is_watched(experiment: Experiment) -> bool:
@@ -35,21 +32,12 @@ def too_early(status: Status, experiment: Experiment) -> Evidence | None:
     if status.complete >= LEAST_ROWS or is_watched(experiment):
         return None
     estimate = with_findings(Estimate(), advice.filled(advice.TOO_FEW, n=status.complete))
-    return Evidence(estimate, EVERYTHING, (), last_nudged=status.enrolled)
+    return Evidence(estimate, (), last_nudged=status.enrolled)
 
 
 @dataclass(frozen=True)
 class Gather(Question[Evidence]):
     def answer(self, data: Snapshot, known: Estimate | None = None) -> Evidence:
         """`known` is the estimate at the usual level, if the caller has it already."""
-        question, experiment = EffectOn(predicts=False), data.experiment
-        estimate = planned = known or question.answer(data)
-        low, high = estimate.sequential_interval
-        if len(data.enrolled) > experiment.budget and low <= 0 <= high:
-            planned = question.answer(
-                replace(data, enrolled=data.enrolled.take(slice(experiment.budget)))
-            )
-        costs = np.array([experiment.costs.get(name, 0) for name in experiment.instruments])
-        paid = np.flatnonzero(costs[data.enrolled.instrument])
-        last_nudged = int(paid[-1]) + 1 if len(paid) else 0
-        return Evidence(estimate, planned.interval, Guardrails().answer(data), last_nudged)
+        estimate = known or EffectOn(predicts=False).answer(data)
+        return Evidence(estimate, Guardrails().answer(data), Progress.of(data).last_nudged)

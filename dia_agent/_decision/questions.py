@@ -16,9 +16,11 @@ from .._definition.experiment import Experiment
 from .._definition.requests import check_metric
 from .._inference.estimate import Estimate, with_findings
 from .._inference.guardrails import guardrails
+from .._inference.outlook import Horizon
 from .._log.snapshot import Snapshot
 from .._results.findings import note, warning
-from .._results.status import Guardrail
+from .._results.guardrail import Guardrail, guardrail_findings
+from .progress import Progress
 
 T = TypeVar("T")
 # Of the users. Up to this many may simply be the latest, whose values are on their way.
@@ -35,6 +37,14 @@ class Question(ABC, Generic[T]):
 
     @abstractmethod
     def answer(self, data: Snapshot) -> T: ...
+
+
+def with_timing(estimate: Estimate, progress: Progress, planned_users: int) -> Estimate:
+    """A stop at a precision is not chosen by the effect's size, so it is not early."""
+    target = progress.experiment.target_precision
+    is_precise = target is not None and estimate.users_needed(target) == 0
+    has_ended = progress.is_complete and progress.status.budget >= planned_users
+    return replace(estimate, _is_early=not (has_ended or is_precise))
 
 
 def guarded(experiment: Experiment) -> list[str]:
@@ -101,9 +111,12 @@ class EffectOn(Question[Estimate]):
         return self.predicts and experiment.estimator != "2sls"
 
     def answer(self, data: Snapshot) -> Estimate:
-        experiment, health = data.experiment, data.health
+        experiment, health = data.experiment, data.status.health
+        progress = Progress.of(data)
         if self.metric is None:
-            result = self._effect(data, experiment.estimator, first=0)
+            result = self._effect(
+                data, experiment.estimator, 0, progress.horizon(data.planned_users)
+            )
         elif experiment.metrics[self.metric].guardrail:
             result = self._by_nudge(data)
         else:
@@ -111,9 +124,12 @@ class EffectOn(Question[Estimate]):
         # The notes on the data's health are about the outcome.
         of_health = [one for one in health.findings if one.severity != "note" or not self.metric]
         result = replace(result, metric=self.metric, health=health, _labels=experiment.labels)
+        result = with_timing(result, progress, data.planned_users)
         return with_findings(result, *of_health, *result.findings)
 
-    def _effect(self, data: Snapshot, estimator: str | Estimator, first: int) -> Estimate:
+    def _effect(
+        self, data: Snapshot, estimator: str | Estimator, first: int, horizon: Horizon | None = None
+    ) -> Estimate:
         """Among the users from the row `first` on."""
         from .._inference.infer import infer  # Loads scipy, which assigning does not need.
 
@@ -125,14 +141,17 @@ class EffectOn(Question[Estimate]):
             self.level,
             lambda rows: data.history.under(data.serving, first + rows),
             predicts=self.predicts,
+            horizon=horizon,
         )
 
     def _on_metric(self, data: Snapshot, name: str) -> Estimate:
         column, estimator = data.metrics[name], data.experiment.estimator
         data = replace(data, enrolled=replace(data.enrolled, outcome=column.final))
         # The user's own estimator was written for the outcome.
+        estimator = estimator if isinstance(estimator, str) else "2sls"
+        planned = data.planned_users - column.first
         result = self._effect(
-            data, estimator if isinstance(estimator, str) else "2sls", column.first
+            data, estimator, column.first, Horizon(planned) if planned > 0 else None
         )
         if column.first:
             text = f"The first {column.first:,} users could not report {name!r}, and are left out."
@@ -151,6 +170,5 @@ class EffectOn(Question[Estimate]):
     def _by_nudge(self, data: Snapshot) -> Estimate:
         own = [one for one in Guardrails(self.level).answer(data) if one.metric == self.metric]
         of_nobody = self._effect(data, "2sls", first=len(data.enrolled))
-        harms = (one.warning(data.experiment.name) for one in own if one.harms)
         result = replace(of_nobody, method="guardrail", guardrails=tuple(own))
-        return with_findings(result, *(warning("guardrail_harm", text) for text in harms))
+        return with_findings(result, *guardrail_findings(own, data.experiment.name))

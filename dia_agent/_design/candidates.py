@@ -5,21 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from .._models.policy import Policy
-from .judge import Judge
+from .judge import MARGIN, Judge
 from .linearization import Linearization
 from .problem import Problem
-from .warm_start import tempering, warm_start
+from .warm_start import Exploration, warm_start
 
 WARM_START, _UNIFORM = "the warm start", "the uniform start"
 
 
 def closed_form(problem: Problem, *, exploring: bool = True) -> Policy:
-    later = problem.later if exploring else 0
-    narrowing = tempering(later, has_control=problem.experiment.control is not None)
-    basis = problem.features.basis
-    return warm_start(
-        problem.nuisance, basis, problem.x, problem.allowed, narrowing, problem.limits
-    )
+    has_control, basis = problem.experiment.control is not None, problem.features.basis
+    how = Exploration.of(problem.later, has_control=has_control) if exploring else Exploration()
+    return warm_start(problem.nuisance, basis, problem.x, problem.allowed, how, problem.limits)
 
 
 def candidates(
@@ -43,7 +40,10 @@ def candidates(
     # With draws of its own, so that it gains nothing by fitting those that it will be judged on.
     judge = Judge.of(problem, model, rng)
     search = Search(model or Linearization.fit(problem), judge, rng)
-    return found | {name: search.descend(start) for name, start in starts.items()}
+    to_beat = np.inf
+    if problem.trusts_closed_form:
+        to_beat = judge.error(closed_form(problem, exploring=False)) * (1 - MARGIN)
+    return found | {name: search.descend(start, to_beat) for name, start in starts.items()}
 
 
 def _is_worth_searching(problem: Problem) -> bool:

@@ -28,8 +28,7 @@ _DRAWS = 32
 _CELLS, _LEAST_USERS, _MOST_USERS = 6_000, 150, 400
 # A harm of 10% to one of two errors then takes a gain of a third in the other.
 _HARM_POWER = 1.5
-# What a rival must gain over the closed form, which pays about this much for keeping near ties in
-# play, as the checks need.
+# What a rival must gain over the closed form. Less could be the luck of the judge's draws.
 MARGIN = 0.02
 
 

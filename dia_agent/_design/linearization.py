@@ -98,8 +98,7 @@ class Linearization:
             left = samples.outcome - stage.predict(samples.covariates, samples.treatment)
             groups = problem.features.groups
             misfit, left = Misfit.fit(samples, left, x, groups, nuisance.uptake, grid)
-            lift = own - uptake.mean(axis=1)
-            noise = Noise.fit(x, groups, lift, left)
+            noise = Noise.fit(x, groups, nuisance.uptake.lift(samples, x), left)
             left /= noise.user_deviation(x) * np.sqrt(at(noise.variance(uptake), instrument))
             level = float(left.var()) or 1.0
         return cls(problem=problem, stage=stage, misfit=misfit, noise=noise, noise_level=level)

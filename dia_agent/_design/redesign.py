@@ -38,6 +38,9 @@ def redesign(
 ) -> Proposal:
     """The policy for the remaining users. It needs treatments, and uses what outcomes there are."""
     rows = settled_rows(enrolled.treatment)
+    # Users who are eligible for one instrument alone, such as staff, are unlike the others.
+    has_choice = history.eligible_sets.sum(axis=1) > 1
+    rows = rows if has_choice.all() else rows[has_choice[history.eligible_set[rows]]]
     samples = enrolled if len(rows) == len(enrolled) else enrolled.take(rows)
     if obstacle := _obstacle(experiment, len(enrolled), samples, serving.active):
         return Proposal(None, serve=False, reason=obstacle, samples=len(samples), attempted=False)

@@ -13,10 +13,9 @@ _NODES = 24
 _LEAST_CHANCE = 1e-6
 # One round is exact without covariates.
 _ROUNDS = 6
-# Each role gives up this share of the information for instruments that the data cannot yet tell
-# from the best. Without it, one of two equal nudges is dropped for its bad luck in half of all
-# runs.
-_SECOND_CHANCE = 0.01
+# Instruments within this many standard errors of the best cannot be told from it, and share its
+# role evenly. Otherwise luck picks one, and with it the users whose effect is measured.
+_INDISTINCT = 2.5
 
 
 def probability_of_best(means: Array, spread: Array) -> Array:
@@ -31,18 +30,21 @@ def probability_of_best(means: Array, spread: Array) -> Array:
     return probabilities
 
 
-def _shares(logits: Array, narrow: Array, wide: Array, gap: float) -> Array:
-    """(K,): the shares under `narrow`, mixed with as much of those under `wide` as is cheap."""
-    bold, careful = probability_of_best(logits, narrow), probability_of_best(logits, wide)
+def _with_ties(logits: Array, posterior_sd: Array, cost: float) -> Array:
+    """(users, K) logits, with those near the best drawn as close to it as `cost` allows."""
+    shortfall = logits.max(axis=1, keepdims=True) - logits
+    std_error = np.hypot(posterior_sd, posterior_sd[logits.argmax(axis=1), None])
+    factors = np.geomspace(1, 0.01, 21)[:, None, None]
+    tied = -shortfall * np.where(shortfall < _INDISTINCT * std_error, factors, 1)
+    odds = np.exp(tied)
     # Information goes with the square of the gap, so it falls twice as fast.
-    loss = 2 * ((bold - careful) * logits).sum(axis=1).mean()
-    mixed = 1 if loss <= _SECOND_CHANCE * gap else _SECOND_CHANCE * gap / loss
-    shares: Array = (bold + mixed * (careful - bold)).mean(axis=0)
-    return shares
+    costs = 2 * ((odds * shortfall).sum(axis=2) / odds.sum(axis=2)).mean(axis=1)
+    closest: Array = tied[np.flatnonzero(np.append(True, costs[1:] <= cost))[-1]]
+    return closest
 
 
-def offsets(outputs: Array, narrow: Array, wide: Array, gap: float, active: Array) -> Array:
-    """(2K + 1,) to add to (users, 2K + 1) outputs, whose roles lie `gap` apart.
+def offsets(outputs: Array, narrow: Array, wide: Array, cost: float, active: Array) -> Array:
+    """(2K + 1,) to add to (users, 2K + 1) outputs. Ties may `cost` each role so many logits.
 
     The logits are uncertain by `wide`, which tempering makes `narrow`.
 
@@ -52,7 +54,8 @@ def offsets(outputs: Array, narrow: Array, wide: Array, gap: float, active: Arra
     result = np.zeros(outputs.shape[1])
     for start in (0, len(active)):
         role = start + np.flatnonzero(active)
-        wanted = _shares(outputs[:, role], narrow[active], wide[active], gap)
+        tied = _with_ties(outputs[:, role], wide[active], cost)
+        wanted = probability_of_best(tied, narrow[active]).mean(axis=0)
         for _ in range(_ROUNDS if len(outputs) > 1 else 1):
             logits = outputs[:, role] + result[role]
             logits -= np.logaddexp.reduce(logits, axis=1, keepdims=True)

@@ -7,6 +7,8 @@ its chance of being the best for it, under a narrowed posterior: Thompson sampli
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._models.basis import Basis
@@ -21,9 +23,11 @@ from .thompson import offsets
 # sum while most users come after the next. With less the worst runs lock onto a wrong nudge, and
 # with more the mean falls. Beside a control any nudge tells something, so a wrong one costs less.
 _NARROWING, _EXPLORATION, _EXPLORATION_WITH_CONTROL = 0.08, 0.3, 0.2
-# Of the gap between the roles. Nudges this close share a role however long the experiment runs, so
-# that the checks can compare them. It costs at most about twice this share of the information.
+# Of the gap between the roles. Nudges this close share a role however long the experiment runs.
 _TIE = 0.02
+# Of the information, as the model of uptake expects it; without a control, both roles divide it.
+# Most comes back, since what is shared is also explored. With half, equal nudges share unevenly.
+_SHARING_COST = 0.1
 # On the logit scale: neither role gets under 18% of the users, whatever the noise model says.
 _MOST_GATE = 1.5
 # A softmax at this many standard deviations is closest to the probabilities of normal draws.
@@ -32,18 +36,31 @@ _TEMPERATURE = 0.8
 _USERS = 200
 
 
-def tempering(later: float, *, has_control: bool) -> float:
-    """`later` is the share of the remaining users who come after the next batch."""
-    return _NARROWING + (_EXPLORATION_WITH_CONTROL if has_control else _EXPLORATION) * later**2
+class Exploration(NamedTuple):
+    """The defaults explore as little as there is."""
+
+    narrowing: float = _NARROWING
+    """The factor on the posterior's standard deviation."""
+    sharing_cost: float = 0.0
+    """Of the information: what each role may give up for nudges that cannot be told apart."""
+
+    @classmethod
+    def of(cls, later: float, *, has_control: bool) -> Exploration:
+        """`later` is the share of the remaining users who come after the next batch."""
+        if has_control:
+            return cls(_NARROWING + _EXPLORATION_WITH_CONTROL * later**2, _SHARING_COST)
+        return cls(_NARROWING + _EXPLORATION * later**2, _SHARING_COST / 2)
 
 
 def warm_start(
-    nuisance: Nuisance, basis: Basis, x: Array, allowed: Array, narrowing: float, limits: Limits
+    nuisance: Nuisance,
+    basis: Basis,
+    x: Array,
+    allowed: Array,
+    exploration: Exploration,
+    limits: Limits,
 ) -> Policy:
-    """`x` are the features of some users, and `allowed` their (users or 1, K) instruments.
-
-    The posterior is narrowed to `narrowing` times its standard deviation.
-    """
+    """`x` are the features of some users, and `allowed` their (users or 1, K) instruments."""
     active = np.asarray(allowed.any(axis=0))
     uptake, variance = np.broadcast_arrays(*nuisance.tables(x))
     choices = uptake[:, active], variance[:, active]
@@ -55,7 +72,7 @@ def warm_start(
 
     posterior_sd = nuisance.uptake.uncertainty(x) / deviation.mean(axis=0)
     gap = np.ptp(merit[:, active], axis=1).mean()
-    spread = np.hypot(narrowing * posterior_sd, _TIE * gap)
+    spread = np.hypot(exploration.narrowing * posterior_sd, _TIE * gap)
     temperature = _TEMPERATURE * np.median(spread[active])
     raising = (best * (choices[0] > middle)).sum(axis=1)
     raising = np.where(best.max(axis=1) < 1, raising, 0.5).clip(1e-3, 1 - 1e-3)
@@ -73,7 +90,8 @@ def warm_start(
     tables = [table if len(table) == 1 else table[users] for table in (allowed, uptake, variance)]
     # What is worth exploring depends on the prices, and the prices on what is explored.
     rough = limits.shift(outputs, *tables)
-    narrow, wide = spread / temperature, np.hypot(spread, posterior_sd) / temperature
-    exploration = offsets(outputs + rough, narrow, wide, gap / temperature, active)
-    direct[0] += exploration + limits.shift(outputs + exploration, *tables)
+    narrow, wide = spread / temperature, posterior_sd / temperature
+    cost = exploration.sharing_cost * gap / temperature
+    shifts = offsets(outputs + rough, narrow, wide, cost, active)
+    direct[0] += shifts + limits.shift(outputs + shifts, *tables)
     return limits.policy(basis, direct)

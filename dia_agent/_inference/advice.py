@@ -97,6 +97,21 @@ FEW_DECIDE = warning(
     "A few extreme outcomes carry most of the noise, so the interval is approximate. "
     "Consider capping the outcome.",
 )
+USERS_CHANGE = warning(
+    "users_change",
+    "Earlier and later users differ, as on a sorted list, so the effect may differ over time too. "
+    "Each period counts by its users: the result is for those so far, and may not hold for others.",
+)
+RATE_OUTSIDE = note(
+    "rate_outside_range",
+    "By this estimate, a rate of the moved users lies outside 0 to 100%. That is well within its "
+    "noise, so go by the intervals.",
+)
+SUSPECT_RATE = note(
+    "rate_suspect",
+    "By this estimate, a rate of the moved users lies outside 0 to 100%. That may be noise, or a "
+    "nudge may change the outcome by itself. More users will tell.",
+)
 OBSTACLES = {one.code for one in (TOO_FEW, SAME_TREATMENT, SAME_OUTCOME, NO_CONTRAST, UNBOUNDED)}
 """The codes that say why there is no estimate."""
 
@@ -118,6 +133,14 @@ def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[Finding]:
             f"The nudges disagree about the effect (p = {diagnostics.overidentification_p:.1g}). "
             "One may act on the outcome directly, or the effect differs between the users that "
             "they move. Compare the effects by nudge.",
+        )
+    if diagnostics.inequality_p < ALARM:
+        yield distrust(
+            "impossible_data",
+            "Nudges that act only through the treatment cannot give these data "
+            f"(p = {diagnostics.inequality_p:.1g}). A nudge changes the outcome by itself, some "
+            "users take the treatment less because of it, or treatments go unrecorded. Check the "
+            "treatments' feed, and compare with a control that differs only in the nudge.",
         )
     if diagnostics.assignment_p < ALARM:
         worst = max(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from .._base.values import check_level, label
@@ -13,6 +14,7 @@ from .._definition.experiment import check_estimator
 from .._results.findings import warning
 from .estimate import Estimate, with_findings
 from .infer import infer
+from .outlook import Horizon
 
 
 def analyze(
@@ -69,7 +71,10 @@ def analyze(
     )
     study = read_study(data, roles)
     estimator = check_estimator(estimator or study.roles.estimator or "2sls")
-    result = infer(study.samples, estimator, study.roles.effect_modifiers, level)
+    horizon = Horizon(*study.roles.horizon) if study.roles.horizon else None
+    result = infer(study.samples, estimator, study.roles.effect_modifiers, level, horizon=horizon)
+    is_early = horizon is not None and not horizon.is_reached and result.n < horizon.users
+    result = replace(result, _is_early=is_early)
     if result.n < study.rows:
         text = (
             f"{study.rows - result.n:,} of {study.rows:,} rows were left out: "

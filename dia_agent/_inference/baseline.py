@@ -42,8 +42,6 @@ def with_baseline(result: Estimate, samples: Samples, scores: Scores) -> Estimat
     baseline, (low, high), ratio = find(result, samples, scores)
     if not math.isfinite(baseline + high - low):
         return result
-    if result._is_rate:
-        baseline, low, high = (min(max(value, 0.0), 1.0) for value in (baseline, low, high))
     result = replace(result, baseline=baseline, baseline_interval=(low, high))
     interval = interval_if_clear(ratio, result.level)
     if not (baseline and low * high > 0) or interval == EVERYTHING:

@@ -12,25 +12,29 @@ from .._results.findings import Finding
 from . import advice, homogeneity
 from .agreement import overidentification
 from .estimate import Estimate, with_findings
+from .inequality import violation
 from .parts import DirectEffect
 from .scores import Scores
-from .units import Units
 
-# A nudge that supplies this much of the extra uptake is named as the one whose users are measured.
-_DOMINANT_SHARE = 0.8
 # With fewer rows one of them often holds this share of the squares by chance.
 _MOST_OF_THE_NOISE, _LEAST_ROWS_FOR_TAILS = 0.4, 500
+# In standard errors. A rate that is truly 0 comes out further below it at one look in six. A direct
+# effect makes the effect clear before it makes the check fail, but seldom before this.
+_SUSPECT = 1.0
 
 
-def with_agreement(result: Estimate, samples: Samples, units: Units, scores: Scores) -> Estimate:
-    """Whose effect this is, whether the nudges agree, and what a direct effect would do."""
+def with_agreement(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
+    """Whether the nudges agree, and what a direct effect would do."""
     score = scores.average
     # A direct effect of 1 on the outcome in an arm shifts the estimate by this much.
-    shifts = np.bincount(samples.instrument, score.weight, units.arms)
+    shifts = np.bincount(samples.instrument, score.weight, len(samples.instruments))
     shifts = shifts / (score.weight @ score.treatment)
     leading = int(shifts.argmax())
     name, shift = samples.instruments[leading], float(shifts[leading]) or math.nan
-    p_value, detectable = overidentification(units, scores.residual, scores.treatment, leading)
+    periods = homogeneity.periods(len(samples)) if scores.is_levelled else [slice(None)]
+    p_value, detectable = overidentification(
+        samples, scores.residual, scores.treatment, leading, periods
+    )
     low, high = result.interval
     direct = DirectEffect(
         nudge=name,
@@ -39,24 +43,34 @@ def with_agreement(result: Estimate, samples: Samples, units: Units, scores: Sco
         detectable=detectable,
         undetected_bias=detectable * shift,
     )
-    among = result.among
-    is_dominant = shift >= _DOMINANT_SHARE * shifts.clip(0).sum()
-    if among == advice.MOVED and is_dominant and samples.instrument_columns is None:
-        among = f"the users whom {name!r} moves"
     checks = replace(result.diagnostics, overidentification_p=p_value, direct_effect=direct)
     notes = advice.on_direct_effect(direct, result.interval)
-    return with_findings(replace(result, among=among, diagnostics=checks), *result.findings, *notes)
+    return with_findings(replace(result, diagnostics=checks), *result.findings, *notes)
+
+
+def with_inequality(result: Estimate, samples: Samples, weight: Array) -> Estimate:
+    """Whether valid nudges could have given these data. `result` has its baseline."""
+    p_value, worst = violation(samples, weight)
+    result = replace(result, diagnostics=replace(result.diagnostics, inequality_p=p_value))
+    rates = np.array([result.baseline, result.baseline + result.effect])
+    is_outside = abs(result.effect) > 1 + 1e-9 or (abs(rates - 0.5) > 0.5 + 1e-9).any()
+    if not (result._is_rate and is_outside) or p_value < advice.ALARM:
+        return result
+    finding = advice.SUSPECT_RATE if worst > _SUSPECT else advice.RATE_OUTSIDE
+    return with_findings(result, *result.findings, finding)
 
 
 def with_drift(result: Estimate, samples: Samples, scores: Scores, untreated: Array) -> Estimate:
     """`untreated` is the outcome less the effect and less the covariates' part."""
-    periods = homogeneity.periods(result.n)
+    periods = homogeneity.periods(len(samples))
     if not (periods and samples.in_order):
         return result
     parts = [scores.average.part(rows) for rows in periods]
     means = np.array([untreated[rows].mean() for rows in periods])
     uptakes = np.array([samples.treatment[rows].mean() for rows in periods])
-    variances = np.array([_variance_of_mean(samples, untreated, rows) for rows in periods])
+    variances = np.array(
+        [homogeneity.variance_of_mean(untreated, rows, samples.cluster) for rows in periods]
+    )
     # An error in the effect shifts each period by its mean treatment.
     shifts = result.std_error * uptakes
     outcome_p = homogeneity.shared_level(means, np.diag(variances) + np.outer(shifts, shifts))
@@ -82,12 +96,3 @@ def extreme_outcomes(scores: Scores) -> list[Finding]:
     squares = scores.average.terms(scores.average.root())[0] ** 2
     few_decide = squares.max() > _MOST_OF_THE_NOISE * squares.sum()
     return [advice.FEW_DECIDE] if len(squares) >= _LEAST_ROWS_FOR_TAILS and few_decide else []
-
-
-def _variance_of_mean(samples: Samples, values: Array, rows: slice) -> float:
-    count = rows.stop - rows.start
-    centred = values[rows] - values[rows].mean()
-    if samples.cluster is not None:
-        centred = np.bincount(samples.cluster[rows], centred)
-    # A period without one of the rare outcomes would look far too sure of its own mean.
-    return max(float(centred @ centred) / count, float(values.var())) / int(count)

@@ -1,4 +1,4 @@
-"""From scores to the effects that an estimate reports: overall, and for parts of the users."""
+"""From scores to the effects for parts of the users: by nudge, period, segment and modifier."""
 
 from __future__ import annotations
 
@@ -13,16 +13,14 @@ from .._models.samples import Array, Samples, spaced
 from . import advice, homogeneity
 from .contrasts import Contrasts, lowest_uptake
 from .estimate import Estimate, with_findings
-from .intervals import EVERYTHING, Interval, Totals, wald_interval
-from .parts import Checkpoint, Effect
+from .intervals import EVERYTHING, Totals, wald_interval
+from .parts import Effect
 from .scores import Scores
 from .segments import segments
-from .stopping import samples_lacking, tail_factor
 from .units import Units
 
 # The usual rule for a normal approximation to a count.
-_LEAST_DISTINCT_OUTCOMES = 5
-_CHECKPOINTS = 100
+LEAST_DISTINCT_OUTCOMES = 5
 
 
 def is_unusual(outcome: Array) -> Array:
@@ -32,39 +30,7 @@ def is_unusual(outcome: Array) -> Array:
 
 
 def is_varied(outcome: Array) -> bool:
-    return bool(np.count_nonzero(is_unusual(outcome)) >= _LEAST_DISTINCT_OUTCOMES)
-
-
-def with_effect(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
-    """The effect, and its path over time."""
-    ends = np.unique(np.linspace(0, result.n, _CHECKPOINTS + 1).round().astype(int))[1:]
-    opinions = [score.totals(ends) for score in (scores.average, scores.second_opinion) if score]
-    unusual = is_unusual(samples.outcome)
-    varied = np.cumsum(unusual)[ends - 1] >= _LEAST_DISTINCT_OUTCOMES
-
-    def checkpoint(end: int, usable: bool, *totals: Totals) -> Checkpoint:
-        if not usable:
-            return Checkpoint(end, totals[0].effect, EVERYTHING, EVERYTHING)
-        interval = _hull([one.interval(result.level) for one in totals])
-        sequential = _hull([one.sequential_interval(result.level) for one in totals])
-        return Checkpoint(end, totals[0].effect, interval, sequential)
-
-    history = tuple(map(checkpoint, ends.tolist(), varied, *opinions))
-    last, totals = history[-1], opinions[0][-1]
-    strength = totals.strength if scores.strength is None else scores.strength
-    has_error = last.interval != EVERYTHING or scores.plain_error
-    return replace(
-        result,
-        effect=last.effect,
-        std_error=_std_error(totals, scores) if has_error else math.inf,
-        interval=last.interval,
-        sequential_interval=last.sequential_interval,
-        history=history,
-        diagnostics=replace(result.diagnostics, strength=strength),
-        _rate=scores.rate,
-        _tail_factor=tail_factor(scores.average, last.effect, unusual),
-        _lacking=samples_lacking(unusual),
-    )
+    return bool(np.count_nonzero(is_unusual(outcome)) >= LEAST_DISTINCT_OUTCOMES)
 
 
 def with_contrasts(result: Estimate, samples: Samples, units: Units, scores: Scores) -> Estimate:
@@ -89,7 +55,7 @@ def with_contrasts(result: Estimate, samples: Samples, units: Units, scores: Sco
             against(reference).ratio(z),
             result.level,
             n=int(counts[z]),
-            usable=unusual[z] >= _LEAST_DISTINCT_OUTCOMES,
+            usable=unusual[z] >= LEAST_DISTINCT_OUTCOMES,
         )
         for z, name in enumerate(samples.instruments)
         if z != reference
@@ -101,7 +67,7 @@ def with_contrasts(result: Estimate, samples: Samples, units: Units, scores: Sco
 
 
 def with_periods(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
-    parts = homogeneity.periods(result.n) if samples.in_order else []
+    parts = homogeneity.periods(len(samples)) if samples.in_order else []
     periods = [
         _effect(
             f"samples {rows.start + 1:,} to {rows.stop:,}",
@@ -136,7 +102,7 @@ def with_modifiers(result: Estimate, modifiers: LinearColumns, scores: Scores) -
         (totals,) = score._replace(outcome=score.outcome / term.scale).totals()
         slope = _effect(term.name, totals, result.level, result.n)
         if math.isfinite(slope.std_error):
-            slope = replace(slope, std_error=_std_error(totals, scores))
+            slope = replace(slope, std_error=std_error(totals, scores))
         slopes.append(slope)
     return replace(result, modifiers=tuple(slopes))
 
@@ -148,9 +114,5 @@ def _effect(name: str, totals: Totals, level: float, n: int, usable: bool = True
     return Effect(name, totals.effect, totals.std_error, interval, n)
 
 
-def _std_error(totals: Totals, scores: Scores) -> float:
+def std_error(totals: Totals, scores: Scores) -> float:
     return totals.std_error / math.sqrt(scores.average.inflation if scores.plain_error else 1)
-
-
-def _hull(intervals: list[Interval]) -> Interval:
-    return min(low for low, _ in intervals), max(high for _, high in intervals)

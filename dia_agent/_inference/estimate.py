@@ -13,10 +13,11 @@ from .._base.errors import InputError, shown
 from .._base.values import Kinds, check_positive, clean_covariates, clean_number
 from .._models.samples import Covariates
 from .._results.findings import Finding, notes_of, warnings_of
+from .._results.guardrail import Guardrail
 from .._results.health import Health
-from .._results.status import Guardrail
 from .headline import Figures, headline
-from .intervals import EVERYTHING, Interval, normal_quantile
+from .intervals import EVERYTHING, Interval, is_clear, normal_quantile
+from .outlook import Outlook
 from .parts import Checkpoint, Diagnostics, Effect, Prediction
 from .predictor import Predictor
 
@@ -36,6 +37,7 @@ _HEADLINE = (
 )
 # Instruments listed in a summary: about a screen of them.
 _LISTED = 12
+_EARLY = "This is before the planned end, and a figure that stands out early tends to be too large."
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,6 +111,11 @@ class Estimate(Result):
     """On the variance, for large outcomes that the sample may lack so far."""
     _lacking: int = field(default=0, compare=False)
     """Further samples until the noise is known well enough to stop by."""
+    _outlook: Outlook = field(default=Outlook(), compare=False)
+    _is_early: bool = field(default=False, compare=False)
+    """Whether the experiment has yet to reach its planned end."""
+    _caveats: tuple[str, ...] = field(default=(), compare=False)
+    """Sentences that the headline ends with."""
 
     @property
     def headline(self) -> str:
@@ -183,8 +190,14 @@ class Estimate(Result):
         if self.guardrails:
             return str(self)
         instruments = sorted(self.diagnostics.instruments, key=lambda one: -one.assigned)
-        uptake = [(one.name, f"{one.assigned:,}", number(one.uptake, 3)) for one in instruments]
-        parts = [str(self), text_table([("instrument", "users", "uptake"), *uptake[:_LISTED]])]
+        uptake = [
+            (one.name, f"{one.assigned:,}", number(one.uptake, 3), number(round(one.weight, 2) + 0))
+            for one in instruments
+        ]
+        parts = [
+            str(self),
+            text_table([("instrument", "users", "uptake", "weight"), *uptake[:_LISTED]]),
+        ]
         if len(uptake) > _LISTED:
             parts[-1] += f"\n  and {len(uptake) - _LISTED} more, in the JSON"
         nudges = sorted(self.nudges, key=lambda one: one.std_error)[:_LISTED]
@@ -222,7 +235,10 @@ class Estimate(Result):
     def _figures(self) -> list[tuple[str, str]]:
         if self.guardrails:
             return [
-                (repr(one.nudge), f"{number(one.difference, 3)} ({span(one.interval, 3)})")
+                (
+                    repr(one.nudge),
+                    f"{number(one.difference, 3)} ({span(one.interval, 3)}); {_unseen(one)}",
+                )
                 for one in sorted(self.guardrails, key=lambda one: (not one.harms, -one.n))[
                     :_LISTED
                 ]
@@ -241,6 +257,15 @@ class Estimate(Result):
         return Covariates.of([clean_covariates(covariates, self._kinds)], self._kinds)
 
 
+def _unseen(one: Guardrail) -> str:
+    if one.harms:
+        return "clear harm"
+    size = (
+        f"harm below {number(one.detectable, 2)}" if math.isfinite(one.detectable) else "any harm"
+    )
+    return f"{size} could go unseen"
+
+
 def with_findings(estimate: Estimate, *findings: Finding) -> Estimate:
     """With just these, and with the `warnings` and `notes` that follow from them."""
     return replace(
@@ -257,11 +282,22 @@ def sentences(estimate: Estimate) -> tuple[str, str]:
             f"{outcome} is a guardrail, which a nudge can change directly. So it has no effect of "
             f"the treatment, but one of each nudge against {estimate.guardrails[0].control!r}."
         ), ""
-    return headline(
-        Figures(*(getattr(estimate, name) for name in Figures._fields)),
+    figures = Figures(*(getattr(estimate, name) for name in Figures._fields))
+    # At the end the usual interval is shown, unless the verdict could not go by it.
+    is_sequential = estimate._is_early or (
+        estimate._outlook.n > 0
+        and is_clear(estimate.interval) != is_clear(estimate.sequential_interval)
+    )
+    if is_sequential:
+        figures = figures._replace(interval=estimate.sequential_interval)
+    first, second = headline(
+        figures,
         treatment=labels.get("treatment", "the treatment"),
         outcome=outcome,
         among=estimate.among.replace("the nudges", labels.get("nudges", "the nudges"), 1),
         is_rate=estimate._is_rate,
         is_dose=estimate._is_dose,
+        is_sequential=is_sequential,
     )
+    caveats = [_EARLY] * estimate._is_early + list(estimate._caveats)
+    return first, " ".join(filter(None, [second, *caveats * math.isfinite(figures.interval[0])]))

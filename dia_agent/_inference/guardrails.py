@@ -14,12 +14,13 @@ rare nudge's three users raises no alarm. Bonferroni's correction shares alpha o
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from .._models.drift import detrended
 from .._models.samples import Array, Samples, chunks
-from .._results.status import Guardrail
+from .._results.guardrail import Guardrail
 from .intervals import EVERYTHING
 
 # Over the metric's scale. The best bet is about the logarithm of the ratio of two rare rates, so
@@ -31,6 +32,11 @@ _FOR_HARM = 0.8
 _TRAIL = 1_000
 # Of an exponent. A bet that gets there is lost anyway.
 _LARGEST = 200.0
+# A value is extreme if it lies this many times as far from the median as the farthest ordinary
+# one. All are ordinary but for the farthest few, and this share of those that are not the median.
+_EXTREME, _FEW, _FEW_SHARE = 3.0, 2, 0.01
+# The normal quantile for four times in five.
+_Z_OF_POWER = 0.8416
 
 
 def guardrails(
@@ -41,6 +47,15 @@ def guardrails(
     The `level` holds for all looks and `comparisons` together.
     """
     control, arms = samples.nudges.control or 0, len(samples.instruments)
+    counts, samples = (
+        np.bincount(samples.instrument, minlength=arms),
+        samples.take(samples.left_to_chance()),
+    )
+    values = _winsorized(samples.outcome)
+    capped, samples = (
+        int(np.count_nonzero(values != samples.outcome)),
+        replace(samples, outcome=values),
+    )
     residual = detrended(samples.outcome, _TRAIL)
     squares = float(residual @ residual)
     # 1 for a rare event of size 1, and 1.7 standard deviations for a normal metric.
@@ -58,10 +73,11 @@ def guardrails(
             total / weight if weight else math.nan
             for total, weight in zip(sums.totals[:, z], sums.weights[:, z], strict=True)
         )
-        low, high = EVERYTHING
+        (low, high), detectable = EVERYTHING, math.inf
         if squares and not math.isnan(mean - usual):
             low, high = (scale * end for end in sums.interval(z, thresholds))
             low, high = min(low, mean - usual), max(high, mean - usual)
+            detectable = scale * sums.detectable(z, threshold)
             # At zero the test above is exact and sharper, so it decides that side.
             if rise_harms:
                 low = max(low, 0.0) if harms[z] else min(low, 0.0)
@@ -72,15 +88,31 @@ def guardrails(
                 metric=metric,
                 nudge=samples.instruments[z],
                 control=samples.instruments[control],
-                n=int(sums.counts[z]),
+                n=int(counts[z]),
                 mean=float(mean),
                 control_mean=float(usual),
                 difference=float(mean - usual),
                 interval=(float(low), float(high)),
                 harms=bool(harms[z]),
+                detectable=float(detectable),
+                capped=capped,
             )
         )
     return results
+
+
+def _winsorized(values: Array) -> Array:
+    """One huge value would set the scale of every bet, and so hide any harm among the rest.
+
+    The cap does not depend on who got which nudge, so the test stays exact.
+    """
+    median = np.median(values) if len(values) else 0.0
+    distances = np.sort(np.abs(values[values != median] - median))
+    few = _FEW + int(_FEW_SHARE * len(distances))
+    if len(distances) <= few:
+        return values
+    reach = _EXTREME * distances[-few - 1]
+    return np.asarray(values.clip(median - reach, median + reach))
 
 
 class _Sums:
@@ -89,7 +121,7 @@ class _Sums:
     def __init__(self, samples: Samples, residual: Array, control: int) -> None:
         assert samples.probabilities is not None
         arms = len(samples.instruments)
-        self.counts = np.bincount(samples.instrument, minlength=arms)
+        self.users = np.bincount(samples.instrument, minlength=arms)
         self.score, self.seen, self.expected = np.zeros((3, arms))
         self.cost = np.zeros((arms, len(_BETS)))
         self.weights, self.totals = np.zeros((2, 2, arms))
@@ -106,6 +138,13 @@ class _Sums:
             self.cost += variance.T @ (np.expm1(stakes) - stakes)
             self.weights += own.sum(axis=0), others.sum(axis=0)
             self.totals += samples.outcome[rows] @ own, samples.outcome[rows] @ others
+
+    def detectable(self, z: int, threshold: float) -> float:
+        """The difference that these users would show four times in five."""
+        score = ((self.cost[z] + threshold + math.log(len(_BETS))) / _BETS).min()
+        # A rare event's variance grows with its count, which matters only where that is small.
+        spread = math.sqrt(self.expected[z] + score * self.weights[0, z] / self.users[z])
+        return float((score + _Z_OF_POWER * spread) / self.weights[0, z])
 
     def interval(self, z: int, thresholds: Array) -> tuple[float, float]:
         """The differences that no bet refutes, by the thresholds of the low and the high end.

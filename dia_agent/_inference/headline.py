@@ -23,12 +23,25 @@ class Figures(NamedTuple):
 
 
 def headline(
-    found: Figures, *, treatment: str, outcome: str, among: str, is_rate: bool, is_dose: bool
+    found: Figures,
+    *,
+    treatment: str,
+    outcome: str,
+    among: str,
+    is_rate: bool,
+    is_dose: bool,
+    is_sequential: bool,
 ) -> tuple[str, str]:
-    """The sentence to repeat, and one with the intervals. The second may be empty."""
+    """The sentence to repeat, and one with the intervals. The second may be empty.
+
+    Beside a sequential interval it gives no others, since they do not allow for stopping.
+    """
     low, high = found.interval
     if not math.isfinite(high - low):
-        return f"We cannot say yet what {treatment} does to {outcome}.", ""
+        return (
+            f"We cannot say yet what {treatment} does to {outcome}{among and f' among {among}'}.",
+            "",
+        )
     cause = f"each unit of {treatment}" if is_dose else treatment
     scale, unit = (100, " points") if is_rate else (1, "")
     level = _level_writer(found, is_rate)
@@ -36,13 +49,13 @@ def headline(
     sign = -1 if high < 0 else 1
     size = _amount(sign * scale * found.effect, is_rate) + unit
     sizes = span(_signed(found.interval, sign * scale), 2 if is_rate else 3)
-    likely = f"{100 * found.level:g}% interval: {sizes}"
+    likely = f"{100 * found.level:g}% {'sequential ' * is_sequential}interval: {sizes}"
 
     further = []
-    if math.isfinite(found.relative_change):
+    if math.isfinite(found.relative_change) and not is_sequential:
         ends = _between(_signed(found.relative_interval, sign), percent)
         further.append(f"a relative change of {percent(sign * found.relative_change)} ({ends})")
-    if math.isfinite(found.baseline):
+    if math.isfinite(found.baseline) and not is_sequential:
         ends = _between(found.baseline_interval, level)
         further.append(f"a baseline of {level(found.baseline)} ({ends})")
     rest, link = " on ".join(further), ", or " if len(further) > 1 else ", on "
@@ -54,7 +67,10 @@ def headline(
     if _can_be_a_journey(found, level, is_rate):
         journey = f"from {level(found.baseline)} to {level(found.baseline + found.effect)}"
         first = f"{_capital(cause)} {verb} {outcome} {journey} among {among}."
-        return first, f"That is {size} {'more' if sign > 0 else 'less'} ({likely}){link}{rest}."
+        return (
+            first,
+            f"That is {size} {'more' if sign > 0 else 'less'} ({likely}){rest}.",
+        )
     first = f"{_capital(cause)} {verb} {outcome} by about {size} ({likely}) among {among}."
     return first, rest and f"That is {'on ' * (len(further) == 1)}{rest}."
 
@@ -75,7 +91,11 @@ def _level_writer(found: Figures, is_rate: bool) -> Callable[[float], str]:
 def _can_be_a_journey(found: Figures, level: Callable[[float], str], is_rate: bool) -> bool:
     """Whether "from this to that" is possible, and shows the effect despite the rounding."""
     end = found.baseline + found.effect
-    is_possible = 0 <= end <= 1 if is_rate else math.isfinite(end)
+    is_possible = (
+        0 <= min(end, found.baseline) <= max(end, found.baseline) <= 1
+        if is_rate
+        else math.isfinite(end)
+    )
     return is_possible and level(end) != level(found.baseline)
 
 

@@ -1,4 +1,4 @@
-"""Whether separate groups of users, periods or segments, share one effect and one baseline."""
+"""Whether separate groups of users, periods or segments, share an effect, a level and a noise."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .._models.samples import Array
+from .._models.samples import Array, by_cluster
 from .intervals import Score
 from .units import LEAST_FOR_A_TEST
 
 # Enough to see a step or a bend, and few enough to leave each period some power.
 _PERIODS = 5
+# Of the mean. An effect in proportion that differs by less moves the average by a few percent.
+_NOISE_THAT_MATTERS = 0.2
 
 
 def periods(count: int) -> list[slice]:
@@ -60,3 +62,26 @@ def shared_level(means: Array, covariance: Array) -> float:
     differences = steps @ means
     statistic = differences @ np.linalg.lstsq(steps @ covariance @ steps.T, differences)[0]
     return float(special.chdtrc(len(differences), statistic))
+
+
+def variance_of_mean(values: Array, rows: slice, cluster: Array | None) -> float:
+    count = rows.stop - rows.start
+    centred = by_cluster(
+        values[rows] - values[rows].mean(), None if cluster is None else cluster[rows]
+    )
+    # A period without one of the rare outcomes would look far too sure of its own mean.
+    return max(float(centred @ centred) / count, float(values.var())) / int(count)
+
+
+def shared_noise(residual: Array, instrument: Array) -> float:
+    """The p-value for the residuals having one size in all periods, under each instrument.
+
+    It is 1 for a difference too small to matter.
+    """
+    size, parts = np.abs(residual), periods(len(residual))
+    usual = (np.bincount(instrument, size) / np.bincount(instrument).clip(1))[instrument]
+    excess = size - usual
+    means = np.array([excess[rows].mean() for rows in parts])
+    if not parts or np.ptp(means) <= _NOISE_THAT_MATTERS * size.mean():
+        return 1.0
+    return shared_level(means, np.diag([variance_of_mean(excess, rows, None) for rows in parts]))

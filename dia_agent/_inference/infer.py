@@ -17,8 +17,11 @@ from .._results.findings import Finding
 from . import advice, checks, effects
 from .baseline import with_baseline
 from .enrolment import Enrolment, balance
+from .estimand import with_estimand
 from .estimate import Estimate, with_findings
+from .history import with_effect
 from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
+from .outlook import Horizon
 from .parts import Diagnostics, Effect, InstrumentSummary
 from .predictions import Regressors, linear_fit, with_predictions
 from .scores import Scores, Serving, martingale_scores, textbook_scores
@@ -40,12 +43,13 @@ def infer(
     serving: Serving | None = None,
     *,
     predicts: bool = True,
+    horizon: Horizon | None = None,
 ) -> Estimate:
     """With probabilities, by the martingale score; without them or with clusters, by 2SLS.
 
     Unless it `predicts`, the estimator's own fit is left out, and with it torch.
     """
-    result = _unchecked(enrolled, estimator, effect_modifiers, level, serving, predicts)
+    result = _unchecked(enrolled, estimator, effect_modifiers, level, serving, predicts, horizon)
     p_values = {} if enrolled.probabilities is None else balance(enrolled)
     if not p_values:
         return result
@@ -74,31 +78,37 @@ def _unchecked(
     level: float,
     serving: Serving | None,
     predicts: bool,
+    horizon: Horizon | None = None,
 ) -> Estimate:
     """All but the check of the covariates' balance."""
     is_logged = enrolled.probabilities is not None
     by_martingale = is_logged and enrolled.cluster is None
     if not is_logged:
         enrolled = _with_constant_shares(enrolled)
-    samples = enrolled.complete()
+    complete = samples = enrolled.complete()
+    result = _blank(enrolled, complete, level, is_logged=is_logged)
     varies = effect_varies(estimator, effect_modifiers)
-    regressors = Regressors.of(samples, effect_modifiers, enrolled if by_martingale else None)
-
-    obstacle = _obstacle(samples, FIRST_FIT + LEAST_ROWS if by_martingale else LEAST_ROWS)
-    pooled = scores = None
-    if not obstacle:
-        pooled = _textbook(samples, regressors, centred=False, required=not by_martingale)
-        if by_martingale:
-            scores = martingale_scores(samples, enrolled, regressors.m, varies, serving)
-        else:
-            fit = _textbook(samples, regressors, centred=True) if is_logged else pooled
-            scores = textbook_scores(fit, regressors.m, centred=is_logged) if fit else None
-
-    result = _blank(enrolled, samples, level, is_logged=is_logged)
-    result = replace(result, textbook=_wald(pooled, len(samples), level))
+    centre = enrolled if by_martingale else None
+    regressors = Regressors.of(complete, effect_modifiers, centre)
     result = with_findings(result, *regressors.findings)
+    if obstacle := _obstacle(complete, by_martingale):
+        return _with_advice(result, [obstacle])
+    pooled = _textbook(complete, regressors, centred=False, required=not by_martingale)
+    result = replace(result, textbook=_wald(pooled, len(complete), level))
+
+    rows = complete.left_to_chance() if is_logged else np.arange(len(complete))
+    if len(rows) < len(complete):
+        samples = complete.take(rows)
+        if obstacle := _obstacle(samples, by_martingale):
+            return _with_advice(result, [obstacle if len(rows) else advice.NO_CONTRAST])
+        regressors = Regressors.of(samples, effect_modifiers, centre)
+    scores = None
+    if by_martingale:
+        scores = martingale_scores(samples, enrolled, regressors.m, varies, serving)
+    elif fit := _textbook(samples, regressors, centred=True) if is_logged else pooled:
+        scores = textbook_scores(fit, regressors.m, centred=is_logged)
     if scores is None or math.isnan(scores.average.totals()[0].effect):
-        return _with_advice(result, [obstacle or advice.NO_CONTRAST])
+        return _with_advice(result, [advice.NO_CONTRAST])
 
     is_average = varies if by_martingale else bool(effect_modifiers)
     linear, untreated = linear_fit(samples, regressors, [scores.average, *scores.slopes])
@@ -106,24 +116,27 @@ def _unchecked(
     result = replace(result, method=scores.method, among=among)
     result = with_findings(result, *scores.findings, *result.findings)
     result = effects.with_modifiers(result, regressors.modifiers, scores)
-    result = _with_effects_and_checks(result, samples, scores, untreated, varies)
+    result = with_effect(result, samples, rows, scores, horizon)
+    result = _with_parts_and_checks(result, samples, scores, untreated, varies)
     predictor = estimator if predicts else "2sls"
     return with_predictions(result, predictor, effect_modifiers, samples, linear)
 
 
-def _with_effects_and_checks(
+def _with_parts_and_checks(
     result: Estimate, samples: Samples, scores: Scores, untreated: Array, varies: bool
 ) -> Estimate:
-    units = Units.of(samples)
-    result = effects.with_effect(result, samples, scores)
-    result = effects.with_contrasts(result, samples, units, scores)
+    result = effects.with_contrasts(result, samples, Units.of(samples), scores)
     result = effects.with_periods(result, samples, scores)
     if result.interval == EVERYTHING:
         findings = [advice.UNBOUNDED_AVERAGE if varies else advice.UNBOUNDED]
     else:
+        plain = scores.within(np.arange(len(samples)))
+        weight = plain.weight * np.sign(plain.weight @ plain.treatment)
         result = with_baseline(result, samples, scores)
-        result = checks.with_agreement(result, samples, units, scores)
+        result = checks.with_agreement(result, samples, scores)
+        result = checks.with_inequality(result, samples, weight)
         result = checks.with_drift(result, samples, scores, untreated)
+        result = with_estimand(result, samples, weight, scores.treatment)
         result = _with_gain(result, scores)
         findings = [*checks.extreme_outcomes(scores), *_few_clusters(samples)]
     return effects.with_segments(_with_advice(result, findings), samples, scores, varies)
@@ -135,8 +148,8 @@ def _with_constant_shares(enrolled: Samples) -> Samples:
     return replace(enrolled, probabilities=table.__getitem__)
 
 
-def _obstacle(samples: Samples, least: int) -> Finding | None:
-    if len(samples) < least:
+def _obstacle(samples: Samples, by_martingale: bool) -> Finding | None:
+    if len(samples) < LEAST_ROWS + FIRST_FIT * by_martingale:
         return advice.filled(advice.TOO_FEW, n=len(samples))
     if np.ptp(samples.treatment) == 0:
         return advice.SAME_TREATMENT

@@ -165,22 +165,29 @@ class Totals:
         return math.sqrt(self.squares) / abs(self.slope) if self.slope else math.inf
 
     def interval(self, level: float) -> Interval:
+        return self.within(normal_quantile(level))
+
+    def within(self, z: float) -> Interval:
         """With the skewness term of the two-sided Edgeworth expansion of a t statistic."""
-        z = normal_quantile(level)
         return self._inverted(z + z * self.skewness**2 * max(z**4 + 2 * z**2 - 3, 0) / 18)
 
+    def mixture_boundary(self, level: float) -> float:
+        """Robbins' normal mixture: the critical value now, for looks at all times."""
+        ratio = self.clock / _MIXTURE_VARIANCE
+        if ratio < 1e-9:
+            return math.inf
+        return math.sqrt((1 + 1 / ratio) * math.log((1 + ratio) / (1 - level) ** 2))
+
     def sequential_interval(self, level: float) -> Interval:
-        """Robbins' normal-mixture boundary, with the variance estimated from the data.
+        """For looks at all times, with the variance estimated from the data.
 
         Long-tailed outcomes look too calm until their first large values arrive, and a sequence
         is judged at its worst moment. So both sides take the wider side of Hall's cubic
         correction for skewness.
         """
-        ratio = self.clock / _MIXTURE_VARIANCE
-        if ratio < 1e-9:
+        z, skewness = self.mixture_boundary(level), max(self.skewness, 1e-6)
+        if z == math.inf:
             return EVERYTHING
-        z = math.sqrt((1 + 1 / ratio) * math.log((1 + ratio) / (1 - level) ** 2))
-        skewness = max(self.skewness, 1e-6)
         return self._inverted(3 / skewness * (1 - math.cbrt(1 - skewness * (z + skewness / 6))))
 
     def _inverted(self, z: float) -> Interval:
@@ -202,3 +209,17 @@ def wald_interval(estimate: float, std_error: float, level: float) -> Interval:
     if math.isnan(estimate + half_width):
         return EVERYTHING
     return estimate - half_width, estimate + half_width
+
+
+def is_clear(interval: Interval) -> bool:
+    """Whether it leaves zero out."""
+    return interval[0] > 0 or interval[1] < 0
+
+
+def hull(*intervals: Interval) -> Interval:
+    return min(low for low, _ in intervals), max(high for _, high in intervals)
+
+
+def overlap(*intervals: Interval) -> Interval:
+    """Its ends are in the wrong order if there is none."""
+    return max(low for low, _ in intervals), min(high for _, high in intervals)

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._models.drift import detrended
 from .._models.information import weighted_sum
 from .._models.nuisance import Features
 from .._models.samples import Array, Covariates, Samples, chunks
 from .intervals import Score
-from .terms import Terms
+from .terms import LEAST_YIELD, Terms
 
 # A slope joins the joint solution if this share of the users differ from the usual value,
 _COMMON = 0.05
 # and there is this much first-stage strength for it: four times the rule of thumb for one column.
 _STRENGTH_A_COLUMN = 40
 _MOST_JOINT = 12
+# Stretches that are levelled: short enough to follow waves, and long enough to know what each told.
+_MOST_STRETCHES, _LEAST_STRETCH = 40, 250
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,22 @@ class Martingale:
         for rows in chunks(0, len(samples), x.shape[1]):
             x[rows] = features(samples.covariates[rows])
         return cls(Terms.fit(samples, x, features, varies=varies), features, x, varies)
+
+    def levelled(self, samples: Samples) -> Martingale:
+        """With each stretch of users counting by their number, whatever its policy could tell."""
+        weight = self.terms.weight
+        slope = weight * self.terms.latest.uptake.lift(samples, self.x)
+        stretches = np.clip(len(weight) // _LEAST_STRETCH, 1, _MOST_STRETCHES)
+        stretch = np.arange(len(weight)) * stretches // len(weight)
+        relative = np.bincount(stretch, slope) / np.bincount(stretch) / (slope.mean() or np.inf)
+        weight = weight / np.maximum(relative, LEAST_YIELD)[stretch]
+        return replace(self, terms=replace(self.terms, weight=weight))
+
+    def untreated(self, samples: Samples, effect: float) -> Array:
+        """The outcomes less the effect, less the latest model of the baseline and less drift."""
+        latest = self.terms.latest
+        effects = self.x @ latest.effect if self.varies else effect
+        return detrended(samples.outcome - effects * samples.treatment - self.x @ latest.baseline)
 
     def average(self, enrolled: Covariates) -> Score:
         """The score of the effect, or of its average over the enrolled users."""

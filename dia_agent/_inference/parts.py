@@ -71,6 +71,7 @@ class InstrumentSummary:
         uptake: their mean treatment.
         intent_to_treat: its effect on the outcome, against the control or the first instrument.
         intent_to_treat_interval: the interval of that.
+        weight: its part in the estimate: its share of the extra uptake that the estimate rests on.
     """
 
     name: str
@@ -80,6 +81,7 @@ class InstrumentSummary:
     uptake: float
     intent_to_treat: float
     intent_to_treat_interval: Interval
+    weight: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -115,13 +117,14 @@ class Diagnostics:
         effect_drift_p: for a steady effect.
         gain: how many users of a uniform split one user here was worth.
         users_saved: the further users that such a split would have needed.
-        gain_over_fixed: the gain over giving half of the users the control.
+        gain_over_fixed: the gain over giving half of the users the control, analyzed at its best.
         users_saved_over_fixed: the further users that this split would have needed.
         balance_p: for the covariates not depending on the instrument.
         outcome_drift_p: for a steady outcome, less the overall effect.
         control: the instrument that is no nudge, if one is declared.
         reference: the instrument that `Estimate.nudges` compares the others with.
         direct_effect: what a nudge's own effect on the outcome would do to the result.
+        inequality_p: for the data being possible with nudges that act only through the treatment.
     """
 
     instruments: tuple[InstrumentSummary, ...]
@@ -140,3 +143,4 @@ class Diagnostics:
     control: str | None = None
     reference: str | None = None
     direct_effect: DirectEffect | None = None
+    inequality_p: float = math.nan

@@ -156,7 +156,7 @@ def with_predictions(
         model=model,
         level=result.level,
         widening=_widening(result),
-        is_chance=is_binary(samples.outcome),
+        is_chance=is_binary(samples.outcome) and not _is_impossible(result),
         is_binary=is_binary(samples.treatment),
     )
     result = replace(result, _predictor=predictor)
@@ -167,6 +167,14 @@ def with_predictions(
     if predictor.is_binary:
         return _with_comparison(result, model, samples)
     return replace(result, curve=_curve(predictor, samples))
+
+
+def _is_impossible(result: Estimate) -> bool:
+    """A line may leave 0 to 1 far from the usual user, and is cut off there. But where the data
+    or the effect itself are out of range, that would hide it."""
+    return result.diagnostics.inequality_p < advice.ALARM or (
+        result._is_rate and abs(result.effect) > 1
+    )
 
 
 def _widening(result: Estimate) -> float:

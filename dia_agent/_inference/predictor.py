@@ -19,9 +19,9 @@ class Predictor:
     widening: float
     """A factor on the standard errors, for weak nudges. Infinite if they tell nothing."""
     is_chance: bool
-    """Whether every outcome was 0 or 1."""
+    """Whether predictions are kept between 0 and 1."""
     is_binary: bool
-    """The same of the treatments."""
+    """Whether every treatment was 0 or 1."""
 
     def outcome(self, users: Covariates, treatment: float) -> float:
         return _clipped(self.model.predict(users, treatment), self._outcomes)

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._models.information import at, information, typical, weighted_sum
+from .._models.information import information, typical
 from .._models.linear_columns import LinearColumns
 from .._models.samples import Array, Samples, spaced
 from .._results.findings import Finding
-from . import advice
+from . import advice, homogeneity
+from .gain import gain_over_fixed, gain_over_uniform, sample_size
 from .intervals import Score
 from .martingale import Martingale
 from .textbook import Textbook
@@ -46,6 +47,8 @@ class Scores:
     """The intervals must hold this score's too."""
     plain_error: bool = False
     """Whether `std_error` is the textbook's, without the score's inflation."""
+    is_levelled: bool = False
+    """Whether users differ over time, so that each period counts by their number."""
     gain: float = math.nan
     gain_over_fixed: float = math.nan
     findings: tuple[Finding, ...] = ()
@@ -60,6 +63,8 @@ def martingale_scores(
 ) -> Scores:
     """`m` is the intercept and the effect modifiers, centred on the enrolled users."""
     fit = Martingale.fit(samples, varies=varies)
+    if is_levelled := samples.in_order and _users_differ_over_time(samples, fit):
+        fit = fit.levelled(samples)
     scores = [fit.average(enrolled.covariates), *fit.slopes(m)]
     if m.shape[1] > 1:
         for column, score in zip(*fit.jointly(scores[0], m), strict=True):
@@ -77,9 +82,13 @@ def martingale_scores(
         outcome=fit.outcome(),
         treatment=fit.terms.treatment,
         rate=_rate(enrolled, fit, scores[0], serving),
-        gain=_gain(samples, fit),
-        gain_over_fixed=_gain_over_fixed(samples, fit),
-        findings=(unmoved,) if varies and fit.terms.unmoved > _MOST_UNMOVED else (),
+        gain=gain_over_uniform(samples, fit),
+        gain_over_fixed=gain_over_fixed(samples, fit),
+        is_levelled=is_levelled,
+        findings=(
+            *[unmoved] * (varies and fit.terms.unmoved > _MOST_UNMOVED),
+            *[advice.USERS_CHANGE] * is_levelled,
+        ),
     )
 
 
@@ -108,20 +117,15 @@ def textbook_scores(textbook: Textbook, m: Array, *, centred: bool) -> Scores:
     )
 
 
-def _sample_size(samples: Samples) -> int:
-    """Users to evaluate tables of (users, K) on: enough for a percent or two."""
-    return int(np.clip(40_000 // len(samples.instruments), 200, 2000))
-
-
 def _rate(enrolled: Samples, fit: Martingale, average: Score, serving: Serving | None) -> float:
     """Under the policy in service or, where that is not known, the one that served last."""
     assert enrolled.probabilities is not None
     count = len(enrolled)
     if serving is None:
-        rows = np.arange(count - min(count // 10, _sample_size(enrolled)), count)
+        rows = np.arange(count - min(count // 10, sample_size(enrolled)), count)
         propensities = enrolled.probabilities(rows)
     else:
-        rows = spaced(count, _sample_size(enrolled))
+        rows = spaced(count, sample_size(enrolled))
         propensities = serving(rows)
     uptake, variance = fit.terms.latest.tables(fit.features(enrolled.covariates[rows]))
     per_user = float(typical(information(propensities, uptake, variance), varies=fit.varies))
@@ -130,39 +134,16 @@ def _rate(enrolled: Samples, fit: Martingale, average: Score, serving: Serving |
     return per_user / (noise + per_user * average.extra_variance or math.nan)
 
 
-def _gain(samples: Samples, fit: Martingale) -> float:
-    """The information that the logged policies gave, over what a uniform split would have."""
-    assert samples.probabilities is not None
-    rows = spaced(len(samples), _sample_size(samples))
-    propensities, x = samples.probabilities(rows), fit.x[rows]
-    uniform = (propensities > 0) / np.count_nonzero(propensities, axis=1)[:, None]
-    uptakes = fit.terms.latest.uptake.draws(x, 8, np.random.default_rng(0))
-    variance = fit.terms.latest.tables(x)[1]
-
-    def total(table: Array) -> float:
-        periods = np.array_split(information(table, uptakes, variance), min(20, len(rows)), axis=1)
-        return float(sum(typical(period, varies=fit.varies).sum() for period in periods))
-
-    return total(propensities) / (total(uniform) or math.nan)
-
-
-def _gain_over_fixed(samples: Samples, fit: Martingale) -> float:
-    """The information that the score really had, over that of the fixed split with a control.
-
-    That split gives half of the users the control and the rest any nudge, and pools the nudges.
-    """
-    control = samples.nudges.control
-    if control is None:
-        return math.nan
-    assert samples.probabilities is not None
-    # Both come from the shrunken uptakes, since the raw ones flatter the nudges that were lucky.
-    terms, rows = fit.terms, spaced(len(samples), 10 * _sample_size(samples))
-    uptake, variance = terms.latest.tables(fit.x[rows])
-    moved = at(uptake, samples.instrument[rows]) - weighted_sum(samples.probabilities(rows), uptake)
-    weight = terms.weight[rows]
-    own = np.mean(weight * moved) ** 2 / (np.mean(weight**2 * terms.variance[rows]) or math.nan)
-
-    uptake, variance = uptake.mean(axis=0), variance.mean(axis=0)
-    lift = np.delete(uptake, control).mean() - uptake[control]
-    fixed = lift**2 / (2 * (np.delete(variance, control).mean() + variance[control]))
-    return float(own / (fixed or math.nan))
+def _users_differ_over_time(samples: Samples, fit: Martingale) -> bool:
+    """As on a list that is sorted by spend. Effects are often in proportion to the noise, whose
+    change shows far sooner than their own."""
+    score = fit.within(slice(None))
+    if math.isnan(effect := score.root()):
+        return False
+    parts = [score.part(rows) for rows in homogeneity.periods(len(samples))]
+    if homogeneity.shared_effect(parts, effect, trend=True) < advice.ALARM:
+        return True
+    # With weak nudges the estimate may be anything, and it would then be most of the residual.
+    effect = effect if score.totals()[0].strength > advice.WEAK else 0.0
+    residual = fit.untreated(samples, effect)
+    return homogeneity.shared_noise(residual, samples.instrument) < advice.ALARM

@@ -14,8 +14,9 @@ probabilities and with the noise. So h is scaled by T(x) / I(x), to weigh them b
 - When the effect is declared to vary, T is 1, and the modelled variation of the effect is taken out
   of Y~. The bias is then the product of the errors in two models: the score is doubly robust.
 
-Each time keeps a weight of its own, since a better policy tells more. But h is divided by the
-widest gap as it was then estimated, whose errors would only make the times' weights uneven.
+Each time keeps a weight of its own, since a better policy tells more (`scores` levels them where
+users differ over time). But h is divided by the widest gap as it was then estimated, whose errors
+would only make the times' weights uneven.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ FIRST_FIT = FIRST_STRETCH
 _POLICY_TRAIL = 50
 # By default a user's weight is raised at most by the inverse of this. That restores a stratum with
 # a 4% chance beside others with 50%, but not a user for whom the policy chose useless nudges.
-_LEAST_YIELD = 0.15
+LEAST_YIELD = 0.15
 # Mean uptakes are refreshed after every stretch. All else is slow to fit and slow to change, and is
 # refitted once the sample has grown by this factor: the first up to that many rows, then the
 # second.
@@ -61,6 +62,7 @@ class Terms:
     """(blocks, d) coefficients."""
     lengths: Array
     """(blocks,) rows."""
+    tally: Tally
     latest: Nuisance
     unmoved: float
     """The share of the latest users whose weight was capped, since no instrument moves them."""
@@ -100,6 +102,7 @@ class Terms:
             unit=unit,
             pilots=np.array(pilots),
             lengths=np.diff(ends, prepend=0),
+            tally=tally,
             latest=nuisance.refreshed(tally, samples),
             unmoved=float(capped[count // 2 :].mean()),
         )
@@ -150,7 +153,7 @@ def _terms(
         factor, capped = _to_target(known, np.ones(len(known)), TRAIL, LEAST_SHARE)
     else:
         target = np.broadcast_to(_widest_gap(propensities, uptake) ** 2, weight.shape)
-        factor, capped = _to_target(known, target, _POLICY_TRAIL, _LEAST_YIELD)
+        factor, capped = _to_target(known, target, _POLICY_TRAIL, LEAST_YIELD)
 
     residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment - x @ nuisance.baseline
     columns = weight * factor, detrended(residual), treatment_less_mean, own_variance, capped

@@ -22,6 +22,8 @@ from .state import State, read_state, save_state, stored_values
 from .statements import Now, Statement, by_name, insert, of_experiment
 from .tables import AMENDMENTS, DEFINITIONS, EXPERIMENTS
 
+# Of the budget. So few users say next to nothing of how the experiment will end.
+_UNSWAYED = 0.1
 _logger = logging.getLogger("dia_agent")
 
 _NAMES = Statement(select(EXPERIMENTS.c.name))
@@ -33,6 +35,11 @@ _LATER = Statement(
     select(AMENDMENTS.c.definition).where(
         of_experiment(AMENDMENTS), AMENDMENTS.c.version == bindparam("version")
     )
+)
+_AMENDED = Statement(
+    select(*AMENDMENTS.c["first_seq", "definition"])
+    .where(of_experiment(AMENDMENTS))
+    .order_by(AMENDMENTS.c.version)
 )
 _DEFINE = insert(DEFINITIONS, "definition")
 _AMEND = insert(AMENDMENTS, "version", "created_at", "first_seq", "definition")
@@ -125,6 +132,18 @@ async def in_force(
         dumps = (one.model_dump(mode="json") for one in (experiment, settings))
         experiment = _validated(amendment.amended(*dumps))
     return experiment.model_copy(update={"estimator": own.estimator})
+
+
+async def planned_users(tx: Transaction, state: State) -> int:
+    """The budget that was set before the results could sway it."""
+    budget = (await _version(tx, state, 0)).budget
+    amendments = await tx.rows(_AMENDED, experiment=state.id) if state.amendments else ()
+    for first_seq, definition in amendments:
+        later = int(json.loads(definition)["budget"])
+        if first_seq - 1 > _UNSWAYED * min(budget, later):
+            break
+        budget = later
+    return budget
 
 
 async def _create(tx: Transaction, experiment: Experiment, given: Fields) -> None:

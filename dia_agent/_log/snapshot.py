@@ -16,14 +16,15 @@ from .._definition.experiment import Experiment
 from .._models.history import History, Regime
 from .._models.nudges import Nudges
 from .._models.samples import Array, Covariates, Samples
-from .._results.health import Health
+from .._results.status import Status
 from . import metrics
+from .definitions import planned_users
 from .drivers import Row, Transaction
-from .health import read_health
 from .log import Log
 from .metrics import MetricColumn
 from .state import State, not_in
 from .statements import Statement, of_experiment
+from .status import read_status
 from .tables import ASSIGNMENTS
 
 # About 10 MB of Python objects, and short enough that no read outlasts the database's timeout.
@@ -49,7 +50,9 @@ class Snapshot:
     """A treatment or an outcome is NaN while its window is open."""
     history: History
     serving: Regime
-    health: Health
+    status: Status
+    """Without the verdict, and from just before the users were read."""
+    planned_users: int
     extra: dict[str, list[Any]]
     metrics: dict[str, MetricColumn]
 
@@ -65,7 +68,7 @@ async def snapshot(
 
     `extra` names further columns to read as they are, and `wanted` picks the metrics to read.
     """
-    state = await log.state()
+    status, state = await read_status(log), await log.state()
     experiment = log.experiment  # After the state, so that it knows all that those users have.
     names = list(wanted(experiment))
     times = ("assigned_at",) * (experiment.treatment_window is not None)
@@ -120,14 +123,14 @@ async def snapshot(
         nudges=Nudges.of(experiment.instruments, experiment.control, experiment.features),
     )
     serving = await regime(state.policy_version, state.paused)
-    health = await log.read(partial(read_health, experiment))
     return Snapshot(
         experiment=experiment,
         state=state,
         enrolled=enrolled,
         history=history,
         serving=serving,
-        health=health,
+        status=status,
+        planned_users=await log.read(planned_users),
         extra=others,
         metrics=await _metrics(log, state, names, arrivals, assigned_at) if names else {},
     )

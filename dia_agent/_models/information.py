@@ -53,6 +53,29 @@ def best_policy(uptake: Array, variance: Array) -> Array:
     return propensities
 
 
+def fixed_split(arms: int, control: int) -> Array:
+    """(K,): half of the users for the control, and the rest evenly."""
+    return np.where(np.arange(arms) == control, 0.5, 0.5 / (arms - 1))
+
+
+def fixed_split_information(
+    uptake: Array, variance: Array, control: int, precision: float
+) -> float:
+    """For each user, by the better of two analyses: the nudges pooled, or a dummy for each.
+
+    `precision` is the users over the treatment's variance. Fitting a dummy costs one unit of the
+    first stage's strength, as in the jackknife's variance.
+    """
+    shares = fixed_split(len(uptake), control)
+    lift, pooled = uptake - shares @ uptake, np.where(np.arange(len(uptake)) == control, -1, 1)
+    by_pooling, by_dummies = (
+        (shares @ (weight * lift)) ** 2 / (shares @ (weight**2 * variance) + 1e-300)
+        for weight in (pooled, lift)
+    )
+    strength = precision * shares @ lift**2
+    return float(max(by_pooling, by_dummies * strength / (strength + len(uptake) - 2 + 1e-300)))
+
+
 def at(table: Array, instrument: Array) -> Array:
     """Each row's entry for its own instrument, from a table of (n or 1, K)."""
     rows = 0 if len(table) == 1 else np.arange(len(instrument))

@@ -1,7 +1,7 @@
 """The residual variance, relative to its mean.
 
     log variance = basis(x) . by_user + log v(x, z)
-    log v(x, z) = level + by_lift * (p(x, z) - the mean of p(x, .))
+    log v(x, z) = by_lift * (p(x, z) - the mean of p(x, .))
 
 A nudge reaches the outcome only through the treatment, so its noise follows its uptake.
 
@@ -33,11 +33,10 @@ _LEAST_ROWS = 60
 class Noise:
     by_user: Array
     by_lift: float = 0.0
-    level: float = 0.0
 
     @classmethod
     def fit(cls, basis: Array, groups: Array, lift: Array, residual: Array) -> Noise:
-        """`lift` is p at each row's own instrument, less its mean over the instruments."""
+        """`lift` is p at each row's own instrument, less its mean under the row's policy."""
         squares = residual**2
         if len(squares) < _LEAST_ROWS or not squares.any():
             return cls(np.zeros(basis.shape[1]))
@@ -50,12 +49,11 @@ class Noise:
             coefficients = regress(columns, gram, fitted + squares * np.exp(-fitted) - 1, groups)
             fitted = (columns @ coefficients).clip(-_BOUND, _BOUND)
         by_lift = coefficients[-1] / scale
-        own = (by_lift * lift).clip(-2 * _BOUND, 2 * _BOUND)
-        return cls(coefficients[:-1], by_lift, -np.log(np.exp(own).mean()))
+        return cls(coefficients[:-1], by_lift)
 
     def variance(self, uptake: Array) -> Array:
         """v, in the shape of `uptake`: (n or 1, K)."""
-        logarithm = self.by_lift * (uptake - uptake.mean(axis=1, keepdims=True)) + self.level
+        logarithm = self.by_lift * (uptake - uptake.mean(axis=1, keepdims=True))
         variance: Array = np.exp(logarithm.clip(-_BOUND, _BOUND, out=logarithm), out=logarithm)
         return variance
 

@@ -17,6 +17,8 @@ class Nudges:
     control: int | None = None
     features: NDArray[np.float64] | None = None
     """(K, components), centred, with a mean squared norm of 1. The control's row is zero."""
+    may_be_alike: bool = False
+    """Whether the prior has a spike where all nudges have one uptake."""
 
     @classmethod
     def of(

@@ -13,9 +13,8 @@ import numpy as np
 
 from .basis import Basis
 from .drift import detrended
-from .information import at, weighted_sum
 from .noise import Noise
-from .samples import Array, Covariates, Samples, chunks, spaced, spread
+from .samples import Array, Covariates, Samples, spaced, spread
 from .shrinkage import regress, shrunken_solve
 from .slopes import Slopes
 from .tally import Tally
@@ -114,16 +113,7 @@ class Nuisance:
         return replace(self, uptake=Uptake.fit(tally, self.slopes, samples.nudges))
 
     def _with_outcomes(self, samples: Samples, x: Array, groups: Array, varies: bool) -> Nuisance:
-        assert samples.probabilities is not None
-        instrument, instruments = samples.instrument, len(samples.instruments)
-        # Each row's own uptake, less the mean under its policy and less the plain mean.
-        lift, relative = np.empty((2, len(samples)))
-        for rows in chunks(0, len(samples), instruments):
-            table = self.uptake.mean(x[rows])
-            own = at(table, instrument[rows])
-            lift[rows] = own - weighted_sum(samples.probabilities(rows), table)
-            relative[rows] = own - table.mean(axis=1)
-
+        lift = self.uptake.lift(samples, x)
         gram = x.T @ x
         treatment, outcome = detrended(samples.treatment), detrended(samples.outcome)
         both = np.column_stack([treatment, outcome])
@@ -137,7 +127,7 @@ class Nuisance:
         residual = untreated - x @ baseline
         return replace(
             self,
-            noise=Noise.fit(x, groups, relative, residual),
+            noise=Noise.fit(x, groups, lift, residual),
             effect=effect,
             baseline=baseline,
             noise_level=float(residual.var()) or 1.0,

@@ -35,6 +35,8 @@ _LIFT_WEIGHTS = np.array([0.25, 0.3, 0.2, 0.1, 0.1, 0.05])
 # In published studies of many nudges, they differ by a quarter to a half of their mean lift. The
 # prior leans that way, by a lognormal with this standard deviation.
 _SPREAD_OVER_LIFT, _SPREAD_LOG_SD = 0.4, 1.2
+# Where the nudges may be alike: the prior odds of the least tau and rho against all others.
+_ODDS_OF_ALIKE = 3.0
 # Of the level: all but flat.
 _LEVEL_PRECISION = 1e-3
 
@@ -93,6 +95,8 @@ def pool(means: Array, precisions: Array, nudges: Nudges) -> Pooled:
         log_weight = log_weight + evidence
         mean = np.insert(mean + (1 - gain) * shift[:, None], nudges.control, control.mean, axis=1)
         variance = np.insert(variance, nudges.control, control.variance, axis=1)
+    if nudges.may_be_alike:
+        log_weight[0] += np.log(_ODDS_OF_ALIKE * len(log_weight))
     return _mixed(_normalized(log_weight)[0][:, None], mean, variance)
 
 

@@ -139,6 +139,14 @@ class Samples:
             instrument_columns=None if columns is None else columns[rows],
         )
 
+    def left_to_chance(self) -> Array:
+        """The rows of those who could have got another instrument. The rest tell nothing."""
+        is_random = np.ones(len(self), bool)
+        for rows in chunks(0, len(self), len(self.instruments)) if self.probabilities else ():
+            assert self.probabilities is not None
+            is_random[rows] = self.probabilities(rows).max(axis=1) < 1
+        return np.flatnonzero(is_random)
+
     def complete(self) -> Samples:
         known = self.is_complete()
         return self if known.all() else self.take(np.flatnonzero(known))

@@ -15,9 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .drift import steady_means
+from .information import at, weighted_sum
 from .nudges import Nudges
 from .pooling import pool
-from .samples import Array
+from .samples import Array, Samples, chunks
 from .slopes import Slopes
 from .tally import Tally
 
@@ -65,6 +66,19 @@ class Uptake:
     def mean(self, basis: Array) -> Array:
         """(n, K), or (1, K) when no covariate is used."""
         return np.transpose(self.coefficients @ self._used(basis).T)
+
+    def lift(self, samples: Samples, basis: Array) -> Array:
+        """(n,): p at each row's own instrument, less its mean under that row's policy.
+
+        Only the draw decides it, so neither time nor the covariates can confound it.
+        """
+        assert samples.probabilities is not None
+        lift = np.empty(len(samples))
+        for rows in chunks(0, len(samples), len(samples.instruments)):
+            table = self.mean(basis[rows])
+            usual = weighted_sum(samples.probabilities(rows), table)
+            lift[rows] = at(table, samples.instrument[rows]) - usual
+        return lift
 
     def uncertainty(self, basis: Array) -> Array:
         """(K,): each instrument's posterior standard deviation, averaged over these users."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._data.files.export_format import FORMULA_MARKS, PROBABILITY_PREFIX, SETTINGS, escaped
+from .._decision.progress import Progress
 from .._definition.experiment import Experiment
 from .._log.snapshot import Snapshot
 from .._models.information import at
@@ -144,6 +145,8 @@ def columns(data: Snapshot, rows: slice) -> Columns:
             },
             "effect_modifiers": [headers[name] for name in experiment.effect_modifiers],
             "estimator": experiment.estimator if isinstance(experiment.estimator, str) else "2sls",
+            "planned_users": data.planned_users,
+            "has_ended": Progress.of(data).horizon(data.planned_users).is_reached,
         }
         settings |= experiment.model_dump(include={"control", "features"}, exclude_defaults=True)
         columns[SETTINGS][0] = json.dumps(settings)

@@ -54,6 +54,23 @@ class Assumptions:
             costs=np.zeros(len(rates)),
         )
 
+    def with_rate(self, rate: object, effect: float, control: str | None) -> Assumptions:
+        """For a yes-or-no outcome with this rate without a nudge. Its noise follows its rate."""
+        usual = clean_number(rate, "outcome_rate")
+        if not 0 < usual < 1:
+            raise InputError(f"outcome_rate is {shown(rate)}: give a share between 0 and 1")
+        reference = self.uptake.argmin() if control is None else self.instruments.index(control)
+        rates = usual + effect * (self.uptake - self.uptake[reference])
+        if abs(effect) > 1 or not (abs(rates - 0.5) < 0.5).all():
+            raise InputError(
+                f"an effect of {effect:g} would take a rate of {usual:g} outside 0 to 1: give both "
+                "as shares, such as 0.02 for 2 points"
+            )
+        variance = rates * (1 - rates)
+        # What the treatment explains is no noise. It can hardly be all, since others take it too.
+        noise = np.maximum(variance - effect**2 * self.uptake_variance, variance / 100)
+        return replace(self, variance=noise, outcome_variance=variance)
+
     @classmethod
     def piloted(cls, pilot: Samples, effect: float) -> Assumptions:
         """As if the effect were this one. Uptake is shrunk, or chance would pass for strength."""

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from .._base.display import number, span
 from .._base.errors import InputError, shown
 from .._base.values import DAY, check_positive, clean_number
 from .._data.files.roles import Roles
 from .._data.study import read_study
 from .._definition.experiment import Experiment, seconds
 from .._inference.intervals import normal_quantile
-from .._models.information import best_policy, information
+from .._models.information import best_policy, fixed_split, information
 from .._models.samples import Array
 from .._results.findings import Finding, note
 from .assumptions import Assumptions
@@ -36,6 +37,9 @@ _OWN_RUNS = 4
 _BATCH_SHARES = (1 / 32, 1 / 8, 1 / 4)
 # Fewer re-optimizations are easier to run, so the largest batch this close to the best is chosen.
 _NEAR_ENOUGH = 1.05
+# The verdict's planned looks have the power of one look with this critical value, within half a
+# point from 50% to 99%.
+_WITH_LOOKS = 2.06
 # What is sensible: a year's traffic or, where that is not known, a very large product's.
 _SENSIBLE_DAYS, _SENSIBLE_USERS = 365, 10**7
 
@@ -47,6 +51,7 @@ def plan(
     precision: float | None = None,
     uptake: Mapping[str, float] | None = None,
     outcome_sd: float | None = None,
+    outcome_rate: float | None = None,
     pilot: Any = None,
     instrument: str = "instrument",
     treatment: str = "treatment",
@@ -69,6 +74,7 @@ def plan(
     `analyze` takes, with its `instrument`, `treatment` and `outcome` columns named.
 
     Args:
+        outcome_rate: in place of `outcome_sd`, the share of yes in a yes-or-no outcome today.
         control: the instrument that is no nudge at all.
         costs: of each instrument, for each user who gets it.
         daily_users: the traffic.
@@ -83,6 +89,8 @@ def plan(
     for name, value, least in (("runs", runs, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} is {shown(value)}: give a whole number, {least} or more")
+    if outcome_rate is not None and (outcome_sd is not None or pilot is not None):
+        raise InputError("outcome_rate sets the outcome's spread: leave out outcome_sd and pilot")
     calendar = _Calendar.checked(daily_users, outcome_delay, treatment_delay)
     if uptake is None:
         roles = Roles(
@@ -95,16 +103,38 @@ def plan(
     else:
         world = Assumptions.guessed(uptake, 1.0 if outcome_sd is None else outcome_sd)
         text = "Without the outcome's standard deviation, sizes are in standard deviations."
-        notes = [note("outcome_sd_assumed", text)] * (outcome_sd is None)
+        notes = [note("outcome_sd_assumed", text)] * (outcome_sd is None and outcome_rate is None)
     if len(world.instruments) < 2 or np.ptp(world.uptake) < 1e-9:
         raise InputError("no two nudges differ in uptake, so no number of users is enough: add one")
     if control is not None:
         world.check_instrument(control, "control")
+    if outcome_rate is not None:
+        world = world.with_rate(outcome_rate, goal.effect or 0.0, control)
+    notes.append(_assumed(world, goal, outcome_rate, is_guessed=pilot is None))
     if calendar.outcome_days > calendar.treatment_days:
-        text = "Set treatment_window, or the design will wait for each outcome window to close."
+        text = (
+            "This holds only if you set treatment_window. Otherwise the design waits for each "
+            "outcome window to close, and may need far more users."
+        )
         notes.append(note("treatment_window_needed", text))
     planner = _Planner(world.with_costs(costs or {}), goal, calendar, control, runs, seed)
     return planner.plan(notes, progress or (lambda share: None))
+
+
+def _assumed(world: Assumptions, goal: _Goal, rate: float | None, *, is_guessed: bool) -> Finding:
+    uptakes = span((world.uptake.min(), world.uptake.max()), 3)
+    text = f"Assumed: uptakes from {uptakes}, "
+    if rate is not None:
+        text += f"and a yes-or-no outcome with a rate of {rate:g} without a nudge."
+    else:
+        spread = number(math.sqrt(world.outcome_variance.mean()), 3)
+        text += f"and an outcome with a standard deviation of {spread}."
+        text += " For a yes-or-no outcome, give outcome_rate instead." * is_guessed
+    if goal.effect is not None:
+        text += " Our budget allows for looking at the verdict at any time; the splits' do not."
+    elif is_guessed:
+        text += " If the treatment explains much of the outcome, fewer users will do."
+    return note("plan_assumes", text)
 
 
 def _from_pilot(data: Any, roles: Roles, goal: _Goal) -> tuple[Assumptions, list[Finding]]:
@@ -136,11 +166,14 @@ class _Goal:
         size = check_positive(abs(signed), "the effect's size")
         return cls(signed, size * z / (z + NormalDist().inv_cdf(share)), share)
 
-    def users(self, paths: Sequence[Path], *, typical: bool = False) -> int | None:
+    def users(
+        self, paths: Sequence[Path], *, typical: bool = False, looks: bool = True
+    ) -> int | None:
         """The fewest with which `power` of these runs succeed; for a `typical` precision, half."""
         sums = sums_of(paths, _SIZES)
         if self.effect is not None:
-            is_enough = sums.power(abs(self.effect)).mean(axis=0) >= self.power
+            critical = _WITH_LOOKS if looks else normal_quantile(0.95)
+            is_enough = sums.power(abs(self.effect), critical).mean(axis=0) >= self.power
         else:
             share = 0.5 if typical else self.power
             is_enough = np.quantile(sums.half_width(), share, axis=0) <= self.precision
@@ -223,7 +256,7 @@ class _Planner:
         progress(1)
         return Plan(
             precision=self.goal.precision,
-            uniform_users=self.goal.users(uniform, typical=True),
+            uniform_users=self.goal.users(uniform, typical=True, looks=False),
             adaptive_users=by_size[size],
             batch_size=size,
             ideal_users=math.ceil(ideal),
@@ -276,15 +309,24 @@ class _Planner:
         }
 
     def _fixed(self) -> list[Path]:
-        """Half of the users for the control, the rest evenly, and the nudges pooled."""
+        """Half of the users for the control: with the nudges pooled, or with a dummy for each."""
         if self.control is None:
             return []
-        is_control = np.array(self.world.instruments) == self.control
-        propensities = np.where(is_control, 0.5, 0.5 / (len(is_control) - 1))
-        return [Path.steady(self.world, propensities, np.where(is_control, -1.0, 1.0))]
+        world, control = self.world, self.world.instruments.index(self.control)
+        shares = fixed_split(len(world.uptake), control)
+        pooled = Path.steady(world, shares, np.where(np.arange(len(shares)) == control, -1.0, 1.0))
+        users = self.goal.users([pooled], looks=False) or _MOST_USERS
+        lift = world.uptake - shares @ world.uptake
+        for _ in range(_MOST_ROUNDS):  # What fitting the dummies costs depends on the users.
+            strength = users * (shares @ lift**2) / (shares @ world.uptake_variance + 1e-300)
+            dummies = Path.steady(world, shares, lift, 1 + (len(shares) - 2) / strength)
+            users = self.goal.users([dummies], looks=False) or _MOST_USERS
+        return [
+            min(pooled, dummies, key=lambda one: self.goal.users([one], looks=False) or math.inf)
+        ]
 
     def _need(self, design: str, paths: list[Path]) -> Need:
-        if (users := self.goal.users(paths)) is None:
+        if (users := self.goal.users(paths, looks=design == OURS)) is None:
             return Need(design, None, None, None)
         step = 10 ** max(len(str(users)) - 3, 0)
         users = -(-users // step) * step

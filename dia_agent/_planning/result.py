@@ -87,10 +87,13 @@ class Plan(Result):
         return Rows({"design": design, "users": users} for design, users in designs.items())
 
     def __str__(self) -> str:
-        return f"{self._title()}\n{text_table(self._cells())}\n{self._advice()}"
+        return "\n".join([self._title(), text_table(self._cells()), self._advice(), *self.notes])
 
     def _repr_html_(self) -> str:
-        title, advice = html_paragraphs([self._title()]), html_paragraphs([self._advice()])
+        title, advice = (
+            html_paragraphs([self._title()]),
+            html_paragraphs([self._advice(), *self.notes]),
+        )
         return f"<div>{title}{html_table(self._cells())}{advice}</div>"
 
     def _title(self) -> str:

@@ -20,7 +20,7 @@ from .._definition.experiment import Experiment
 from .._design.limits import Limits
 from .._design.proposal import first_policy
 from .._design.schedule import next_redesign
-from .._design.warm_start import tempering, warm_start
+from .._design.warm_start import Exploration, warm_start
 from .._inference.intervals import normal_quantile
 from .._inference.terms import direction_of
 from .._models.basis import INTERCEPT
@@ -53,11 +53,11 @@ class Sums(NamedTuple):
     """Of the score at zero, which is what tests for an effect."""
     cost: Array
 
-    def power(self, effect: float) -> Array:
+    def power(self, effect: float, critical: float) -> Array:
         """The chance that the interval leaves zero out. For that it must be bounded too."""
         outcome = effect * np.abs(self.slope) / np.sqrt(self.null_variance + 1e-300)
         uptake = np.abs(self.slope) / np.sqrt(self.slope_variance + 1e-300)
-        chance: Array = special.ndtr(np.minimum(outcome, uptake) - _Z)
+        chance: Array = special.ndtr(np.minimum(outcome, uptake) - critical)
         return chance
 
     def half_width(self) -> Array:
@@ -76,9 +76,12 @@ class Path:
     """(fields, points)"""
 
     @classmethod
-    def steady(cls, world: Assumptions, propensities: Array, weights: Array) -> Path:
-        """With one policy and one set of weights throughout."""
+    def steady(
+        cls, world: Assumptions, propensities: Array, weights: Array, inflation: float = 1
+    ) -> Path:
+        """With one policy and one set of weights throughout, and this factor on the variances."""
         each = _increments(world, propensities, weights, propensities, propensities * world.uptake)
+        each *= np.where(["variance" in name for name in Sums._fields], inflation, 1)
         return cls(np.arange(2.0), np.column_stack([0 * each, each]))
 
     def at(self, users: Array) -> Array:
@@ -154,10 +157,10 @@ class Run:
         nuisance = Nuisance(uptake, self._noise, np.zeros(1), np.zeros(1), None, self._slopes)
         batch = next_redesign(experiment, known) - known
         later = max(1 - batch / (experiment.budget - enrolled), 0)
-        narrowing = tempering(later, has_control=experiment.control is not None)
+        exploration = Exploration.of(later, has_control=experiment.control is not None)
         allowed = np.ones(self._variance.shape, bool)
         limits = Limits.of(experiment, enrolled, spent=0)
-        policy = warm_start(nuisance, INTERCEPT, _ONE, allowed, narrowing, limits)
+        policy = warm_start(nuisance, INTERCEPT, _ONE, allowed, exploration, limits)
         return np.array(policy.probabilities(Covariates({}, 1))[0])
 
 

@@ -21,6 +21,7 @@ from .._design.redesign import redesign
 from .._design.schedule import next_redesign
 from .._inference.estimate import Estimate
 from .._inference.infer import infer
+from .._inference.outlook import Horizon
 from .._models.history import History, Regime
 from .._models.information import best_policy, information
 from .._models.nudges import Nudges
@@ -129,7 +130,12 @@ def _run(
     first_batch = next_redesign(experiment, 0)
     later = {name: column[first_batch:] for name, column in users.items()}
     analyzed = _pooled(enrolled) if allocation == "fixed" else enrolled
-    estimate = infer(analyzed, experiment.estimator, experiment.effect_modifiers)
+    estimate = infer(
+        analyzed,
+        experiment.estimator,
+        experiment.effect_modifiers,
+        horizon=Horizon(experiment.budget),
+    )
     return Run(
         estimate=replace(estimate, _labels=experiment.labels),
         truth=float(np.mean(world.effect(users))),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
@@ -19,7 +18,8 @@ from .._base.display import (
     text_table,
     when,
 )
-from .findings import Finding, notes_of, warning, warnings_of
+from .findings import Finding, notes_of, warnings_of
+from .guardrail import Guardrail, guardrail_findings
 from .health import Health
 from .records import PolicyRecord
 
@@ -34,42 +34,6 @@ _TITLES = {
 
 
 @dataclass(frozen=True)
-class Guardrail:
-    """One nudge against the control, on a metric that must not suffer.
-
-    Attributes:
-        metric: the metric's name.
-        nudge: the instrument that is judged.
-        control: the instrument that it is compared with.
-        n: the nudge's users.
-        mean: under the nudge, among users who had a fair chance of both; NaN if there are none.
-        control_mean: the same under the control.
-        difference: the first mean less the second.
-        interval: of the difference. It holds for all looks, nudges and guardrails together.
-        harms: whether the harm is clear.
-    """
-
-    metric: str
-    nudge: str
-    control: str
-    n: int
-    mean: float
-    control_mean: float
-    difference: float
-    interval: tuple[float, float]
-    harms: bool
-
-    def warning(self, experiment: str) -> str:
-        """The alarm in words, with the command that pauses the nudge in that `experiment`."""
-        command = shlex.join(["dia", "pause", experiment, "--instrument", self.nudge])
-        return (
-            f"Guardrail {self.metric!r}: the nudge {self.nudge!r} does clear harm, with "
-            f"{number(self.mean, 3)} against {number(self.control_mean, 3)} under "
-            f"{self.control!r}. Pause it with `{command}`."
-        )
-
-
-@dataclass(frozen=True)
 class Verdict:
     """What to do with the experiment now. docs/deciding.md has the rules.
 
@@ -78,6 +42,7 @@ class Verdict:
         reason: why, in words.
         users: about how many more to enrol, if it is to go on.
         days: about how long until their outcomes are in.
+        futile: advice on a "go_on": the rest of the budget is unlikely to show an effect.
     """
 
     kind: Literal["too_early", "go_on", "conclusive", "budget_spent", "do_not_trust"]
@@ -85,12 +50,15 @@ class Verdict:
     users: int | None = None
     days: int | None = None
     _is_cut_short: bool = field(default=False, compare=False, repr=False)
+    futile: bool = False
 
     @property
     def title(self) -> str:
         """The verdict in a few words."""
         if self._is_cut_short:
             return "Ended without an answer"
+        if self.futile:
+            return "Going on is unlikely to show an effect"
         if self.kind != "go_on":
             return _TITLES[self.kind]
         spans = [counted(roughly(self.users), "more user")] if self.users else []
@@ -177,12 +145,9 @@ class Status(Result):
     @property
     def findings(self) -> tuple[Finding, ...]:
         """What needs acting on: guardrails' alarms, the data's health, and reasons for distrust."""
-        alarms = (
-            warning("guardrail_harm", one.warning(self.name))
-            for one in self.guardrails
-            if one.harms and one.nudge not in self.paused_instruments and self.state != "stopped"
-        )
-        return (*alarms, *self.health.findings, *self._failed_checks)
+        given = [one for one in self.guardrails if one.nudge not in self.paused_instruments]
+        of_guardrails = guardrail_findings(given, self.name) if self.state != "stopped" else []
+        return (*of_guardrails, *self.health.findings, *self._failed_checks)
 
     @property
     def alarms(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from .._base.errors import DiaError, InputError, LogUnavailableError, shown
 from .._base.values import check_positive
 from .._data.frames import as_entries
 from .._decision.evidence import Gather, is_watched, too_early
+from .._decision.progress import Progress
 from .._decision.questions import EffectOn, Question
 from .._decision.verdict import with_verdict
 from .._definition.experiment import EVENT_FIELDS, Experiment
@@ -249,7 +250,8 @@ class Agent:
         experiment = parts.log.experiment
         may_lag = status.enrolled > _MOST_ROWS_HERE and not is_watched(experiment)
         if not (evidence := too_early(status, experiment)):
-            evidence = await parts.standing.evidence(status, self._timeout if may_lag else None)
+            progress = Progress(status, experiment, status.enrolled)
+            evidence = await parts.standing.evidence(progress, self._timeout if may_lag else None)
         return with_verdict(status, experiment, evidence) if evidence else status
 
     async def pause(self, fallback: str | None = None) -> None:

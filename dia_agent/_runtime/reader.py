@@ -113,9 +113,9 @@ class Reader:
 
     def report(self, level: float = 0.95) -> Report:
         """The result at this `level` as one HTML page. A notebook shows it; `save` writes it."""
-        question, (status, experiment) = EffectOn(check_level(level)), self._run(_status)
+        question = EffectOn(check_level(level))
         data = self._run(lambda log: self._snapshot(log, _all_metrics, EXTRA_COLUMNS))
-        estimate = question.answer(data)
+        status, experiment, estimate = data.status, data.experiment, question.answer(data)
         known = estimate if question == EffectOn() else None
         evidence = too_early(status, experiment) or Gather().answer(data, known)
         effects = [name for name, metric in data.experiment.metrics.items() if not metric.guardrail]

@@ -7,6 +7,7 @@ import asyncio
 from .._base.errors import WorkerError
 from .._base.kept import Kept
 from .._decision.evidence import Evidence
+from .._decision.progress import Progress
 from .._results.status import Status
 
 # Of the users and of the events. A verdict hardly moves with fewer new ones than these.
@@ -14,13 +15,14 @@ _GROWTH = 0.01
 
 
 class Standing(Kept[Evidence]):
-    _seen: Status
-    """Every user, event, erasure and amendment changes a status."""
+    _seen: tuple[Status, bool]
+    """Every user, event, erasure and amendment changes a status. Time alone can end it."""
 
-    async def evidence(self, status: Status, patience: float | None) -> Evidence | None:
+    async def evidence(self, progress: Progress, patience: float | None) -> Evidence | None:
         """With a `patience` in seconds it may lag a little, and is None if it cannot be had."""
-        if not self._serves(status, may_lag=patience is not None):
-            self._seen = status
+        seen = progress.status, progress.is_over
+        if not self._serves(seen, may_lag=patience is not None):
+            self._seen = seen
             self.start()
         task = self.task
         assert task is not None
@@ -29,21 +31,17 @@ class Standing(Kept[Evidence]):
             return None
         return task.result()
 
-    def _serves(self, status: Status, *, may_lag: bool) -> bool:
+    def _serves(self, seen: tuple[Status, bool], *, may_lag: bool) -> bool:
         task = self.task
         if task is None or (task.done() and (task.cancelled() or task.exception())):
             return False
-        if status == self._seen or not may_lag:
-            return status == self._seen
-        pairs = zip(_counts(status), _counts(self._seen), strict=True)
+        if seen == self._seen or not may_lag:
+            return seen == self._seen
+        pairs = zip(_counts(*seen), _counts(*self._seen), strict=True)
         is_near = all(abs(new - old) <= _GROWTH * old for new, old in pairs)
         return not task.done() or (is_near and not self.is_due)
 
 
-def _counts(status: Status) -> tuple[int, ...]:
-    """The flags among them differ by far more than `_GROWTH` when the experiment ends."""
-    ends = (
-        status.state == "stopped",
-        *(n >= status.budget for n in (status.enrolled, status.complete)),
-    )
-    return status.enrolled, status.complete, status.events["stored"], status.budget, *ends
+def _counts(status: Status, is_over: bool) -> tuple[int, ...]:
+    """When a flag among them changes, that is by far more than `_GROWTH`."""
+    return status.enrolled, status.complete, status.events["stored"], status.budget, is_over

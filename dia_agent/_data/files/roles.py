@@ -33,7 +33,8 @@ class Roles:
     control: str | None = None
     features: Mapping[str, Sequence[float]] = field(default_factory=dict)
     estimator: str | None = None
-    """This and the features are those of an export."""
+    horizon: tuple[int, bool] | None = None
+    """The planned users, and whether that end has come. These three are an export's."""
     is_export: bool = False
     user: str | None = None
     """The column of the users' ids, if there is one."""
@@ -98,10 +99,12 @@ class Roles:
             kinds = {key(name): kind for name, kind in settings["covariates"].items()}
             modifiers = {key(name) for name in settings["effect_modifiers"]}
             estimator = str(settings["estimator"])
+            planned = settings.get("planned_users")
+            horizon = (max(int(planned), 1), bool(settings["has_ended"])) if planned else None
             features = {
                 name: list(map(float, row)) for name, row in settings.get("features", {}).items()
             }
-        except (ValueError, TypeError, KeyError, AttributeError):
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
             raise InputError(
                 f"the column {SETTINGS} of {place} holds {shown(text)}: export again, or delete it"
             ) from None
@@ -116,4 +119,5 @@ class Roles:
             control=self.control or settings.get("control"),
             features=features,
             estimator=estimator,
+            horizon=horizon,
         )

@@ -18,7 +18,7 @@ from ..._models.estimators.tensors import tensor
 from ..._models.information import at
 from ..._models.policy import Policy
 from ..._models.samples import Array
-from ..judge import MARGIN, Judge, Sandwich
+from ..judge import Judge, Sandwich
 from ..linearization import Linearization
 from ..problem import Problem
 from .gradients import errors_and_baselines
@@ -73,16 +73,14 @@ class Search:
         count, steps = _SHARED_EFFORT if is_shared else _BOTH_STAGES_EFFORT
         self._count, self._steps = settings.subsamples or count, settings.steps or steps
 
-    def descend(self, start: Policy) -> Policy:
+    def descend(self, start: Policy, to_beat: float = np.inf) -> Policy:
         """The best policy on the way from `start`.
 
-        Unless the steps are set, it ends when it stalls or, where the start is the known optimum,
-        as soon as it is not far enough ahead of that to be served.
+        Unless the steps are set, it ends when it stalls, or once its error is above `to_beat`.
         """
         problem = self._problem
         network = PolicyNetwork.near(start, problem, self._rng)
         optimizer = torch.optim.Adam(network.groups(_RATE), betas=(0.8, 0.95))
-        to_beat = self._judge.error(start) * (1 - MARGIN) if problem.trusts_closed_form else np.inf
         best, least, stalls = None, np.inf, 0
         for step in range(1, self._steps + 1):
             optimizer.zero_grad()

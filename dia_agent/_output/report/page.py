@@ -21,7 +21,8 @@ from ..._inference.estimate import Estimate, sentences
 from ..._inference.headline import percent
 from ..._log.snapshot import Snapshot
 from ..._models.samples import Array, is_binary
-from ..._results.status import Guardrail, Status
+from ..._results.guardrail import Guardrail
+from ..._results.status import Status
 from ..files import new_file
 from . import charts
 
