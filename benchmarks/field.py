@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from dia_agent import Agent, Estimate, simulate, worlds
+from dia_agent import Agent, Estimate, analyze, simulate, worlds
 from dia_agent._design.schedule import next_redesign
 from dia_agent._models.information import best_policy, information
 from dia_agent.worlds import World
@@ -94,7 +94,11 @@ def share(case: str, allocation: Any, seed: int) -> dict[str, Any]:
     experiment = world.experiment(**fields)
     delay = experiment.budget if case.endswith("no-outcomes") else 0
     (run,) = simulate(world, experiment, allocation=allocation, seed=seed, delay=delay)
-    return measured(world, experiment.budget, run.estimate)
+    found = measured(world, experiment.budget, run.estimate)
+    if allocation == "fixed":  # Without the probabilities, each nudge gets a dummy.
+        columns = {name: run.data[name] for name in ("instrument", "treatment", "outcome")}
+        found["dummies"] = measured(world, experiment.budget, analyze(columns))["share"]
+    return found
 
 
 def share_through_the_sdk(case: str, seed: int) -> dict[str, Any]:
@@ -121,9 +125,10 @@ def main(arguments: Namespace, run: Runner) -> None:
         runs = min(arguments.runs, FEWER_RUNS.get(case, arguments.runs))
         ours, against_fixed = run(share, case, "adaptive", runs=runs), ["", "", ""]
         if case in WITH_FIXED:
-            fixed = run(share, case, "fixed", runs=runs)["share"]
+            both = run(share, case, "fixed", runs=runs)
+            fixed = max(both["share"], both["dummies"], key=np.mean)
             ratio = plus_minus(ratio_and_error(ours["share"], fixed))
-            against_fixed = [f"{fixed.mean():.2f}", ratio, f"{np.nanmedian(ours['gain']):.2f}"]
+            against_fixed = [f"{fixed.mean():.2f}", ratio, f"{np.nanmean(ours['gain']):.2f}"]
         cells = (
             plus_minus(mean_and_error(ours["share"]), 3),
             f"{np.quantile(ours['share'], 0.1):.2f}",

@@ -18,6 +18,7 @@ from dia_agent.results import Run
 from dia_agent.worlds import World
 
 from .common import Runner, header, options, row
+from .living import guarded
 from .looks import Look, followed, look_at, samples_of
 from .products import CELLS, KINDS, LAYOUTS, NUDGES, HiddenGroups, Planned, Product
 
@@ -68,7 +69,10 @@ def scored(run: Run, looks: list[Look]) -> dict[str, Any]:
 
 def sound(kind: str, has_effect: bool, seed: int) -> dict[str, Any]:
     world = Product(kind, *CELLS[seed % len(CELLS)], has_effect)
-    return scored(*followed(world, world.experiment(), seed, LOOKS))
+    own_seed = (
+        100 * seed + 2 * [*KINDS].index(kind) + has_effect
+    )  # So that no two share their luck.
+    return scored(*followed(world, world.experiment(), own_seed, LOOKS))
 
 
 def _any_product(fault: str, seed: int) -> Product:
@@ -100,9 +104,23 @@ def with_staff(seed: int) -> dict[str, Any]:
     )
     found, without = infer(staffed), infer(samples.take(np.flatnonzero(~is_staff)))
     return {
-        "changed": found.interval != without.interval,
+        "changed": not np.allclose(found.interval, without.interval, rtol=1e-6, atol=0),
         "distrusted": look_at(found, experiment).verdict.kind == "do_not_trust",
     }
+
+
+def guardrail(case: str, seed: int) -> dict[str, Any]:
+    """A nudge with a tenth of the users. 5% of the control's users get a refund."""
+    rng, count = np.random.default_rng(seed), 6_000
+    propensities, nudged = np.tile([0.9, 0.1], (count, 1)), 1 * (rng.random(count) < 0.1)
+    luck, amounts = rng.random(count), rng.uniform(10, 30, count) if "whale" in case else 1.0
+    rise = 0.1 * ("tripled" in case)
+    if case == "as-detectable":
+        rise = guarded(propensities, nudged, 1.0 * (rng.random(count) < 0.05))[0].detectable
+    refunds = amounts * (luck < 0.05 + rise * nudged)
+    if "whale" in case:
+        refunds[rng.integers(count)] = 50_000
+    return {"alarm": guarded(propensities, nudged, refunds)[0].harms}
 
 
 @cache
@@ -211,6 +229,10 @@ def main(arguments: Namespace, run: Runner) -> None:
         stopping_table(run)
     if run.chosen(["faults"]):
         fault_table(run)
+    if run.chosen(["guardrails"]):
+        header("guardrail", "alarm")
+        for case in ("whale", "tripled", "tripled-with-whale", "as-detectable"):
+            row([case, *_shares(run(guardrail, case), "alarm")])
     if run.chosen(["sound"]):
         sound_table(run, arguments.runs)
 

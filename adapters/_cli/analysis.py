@@ -140,7 +140,7 @@ def plan(
             seed=seed,
             progress=done,
         )
-    if as_json:  # The text has them.
+    if as_json and result.notes:  # The text has them.
         say(" ".join(result.notes), sys.stderr)
     show(result.to_dict(), str(result), as_json=as_json)
 

@@ -94,6 +94,8 @@ class _Case(Progress):
         users, interval = estimate._outlook.first_clear
         if not 0 < users < estimate.n or (self.status.target_precision and not self.is_over):
             return ""
+        if self._reservation(estimate) == _TOO_RARE:  # It was so at every earlier look too.
+            return ""
         if verdict.kind == "do_not_trust":
             why = "the data have failed this check"
         elif is_clear(estimate.sequential_interval):
@@ -184,7 +186,7 @@ class _Case(Progress):
 
     def _why_futile(self, estimate: Estimate) -> str:
         """Where users differ over time, those so far say little of those to come."""
-        if self.status.target_precision or USERS_CHANGE in estimate.findings:
+        if self.status.target_precision or self._hold_up or USERS_CHANGE in estimate.findings:
             return ""
         hope = estimate._outlook.predictive_power(self.status.budget)
         if not hope < _LEAST_HOPE or is_clear(estimate.interval):

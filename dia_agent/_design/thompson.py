@@ -44,7 +44,7 @@ def _with_ties(logits: Array, posterior_sd: Array, cost: float) -> Array:
 
 
 def offsets(outputs: Array, narrow: Array, wide: Array, cost: float, active: Array) -> Array:
-    """(2K + 1,) to add to (users, 2K + 1) outputs. Ties may `cost` each role so many logits.
+    """(2K + 1,) to add to (users, 2K + 1) outputs. Ties may `cost` each role this share.
 
     The logits are uncertain by `wide`, which tempering makes `narrow`.
 
@@ -52,9 +52,11 @@ def offsets(outputs: Array, narrow: Array, wide: Array, cost: float, active: Arr
     chance of being the best, so one that has been seen little is tried more.
     """
     result = np.zeros(outputs.shape[1])
+    # Between the roles' best instruments, and after their prices.
+    gap = outputs[:, :-1].reshape(len(outputs), 2, -1)[:, :, active].max(axis=2).sum(axis=1).mean()
     for start in (0, len(active)):
         role = start + np.flatnonzero(active)
-        tied = _with_ties(outputs[:, role], wide[active], cost)
+        tied = _with_ties(outputs[:, role], wide[active], cost * gap)
         wanted = probability_of_best(tied, narrow[active]).mean(axis=0)
         for _ in range(_ROUNDS if len(outputs) > 1 else 1):
             logits = outputs[:, role] + result[role]

@@ -91,7 +91,6 @@ def warm_start(
     # What is worth exploring depends on the prices, and the prices on what is explored.
     rough = limits.shift(outputs, *tables)
     narrow, wide = spread / temperature, posterior_sd / temperature
-    cost = exploration.sharing_cost * gap / temperature
-    shifts = offsets(outputs + rough, narrow, wide, cost, active)
+    shifts = offsets(outputs + rough, narrow, wide, exploration.sharing_cost, active)
     direct[0] += shifts + limits.shift(outputs + shifts, *tables)
     return limits.policy(basis, direct)

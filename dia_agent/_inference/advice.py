@@ -11,8 +11,9 @@ from .._results.findings import Finding, distrust, note, warning
 from .intervals import Interval
 from .parts import Diagnostics, DirectEffect
 
-# Several checks run at every look, so each must rarely cry wolf.
-ALARM = 0.002
+# The p-values for distrust and for a warning. Five checks can distrust, at every look, and
+# together they may cry wolf in one experiment of twenty at most.
+ALARM, WARNING = 0.001, 0.002
 # Staiger and Stock's rule of thumb for the first stage's F.
 WEAK = 10.0
 
@@ -100,7 +101,8 @@ FEW_DECIDE = warning(
 USERS_CHANGE = warning(
     "users_change",
     "Earlier and later users differ, as on a sorted list, so the effect may differ over time too. "
-    "Each period counts by its users: the result is for those so far, and may not hold for others.",
+    "Each period counts by its users: the result is for those so far, and may not hold for others. "
+    "Look at the effects by period.",
 )
 RATE_OUTSIDE = note(
     "rate_outside_range",
@@ -159,20 +161,20 @@ def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[Finding]:
             f"(p = {diagnostics.missing_p:.1g}), which can bias the effect. Record an outcome for "
             "every user, or set an outcome window with defaults for those who send nothing.",
         )
-    if diagnostics.effect_drift_p < ALARM:
+    if diagnostics.effect_drift_p < WARNING:
         yield warning(
             "effect_drift",
             f"The effect itself seems to drift over time (p = {diagnostics.effect_drift_p:.1g}). "
             "The estimate is an average over the experiment, and may not hold today. "
             "Look at the effects by period.",
         )
-    elif diagnostics.baseline_drift_p < ALARM:
+    elif diagnostics.baseline_drift_p < WARNING:
         yield warning(
             "baseline_drift",
             "The baseline outcome drifts over time. The probability-centred estimate allows for "
             "that; textbook 2SLS does not if the policy changed too.",
         )
-    elif diagnostics.outcome_drift_p < ALARM:
+    elif diagnostics.outcome_drift_p < WARNING:
         yield warning(
             "outcome_drift",
             "Outcomes drift over time, and the data cannot tell whether the baseline does or the "

@@ -89,7 +89,7 @@ def with_segments(result: Estimate, samples: Samples, scores: Scores, varies: bo
         for (name, rows), score in zip(parts, own, strict=True):
             usable = is_varied(samples.outcome[rows])
             effects.append(_effect(name, score.totals()[0], result.level, len(rows), usable))
-    differing = [repr(name) for name, p in p_values.items() if p * len(p_values) < advice.ALARM]
+    differing = [repr(name) for name, p in p_values.items() if p * len(p_values) < advice.WARNING]
     if differing and not varies:
         finding = advice.filled(advice.EFFECT_VARIES, names=", ".join(differing))
         result = with_findings(result, finding, *result.findings)

@@ -16,7 +16,7 @@ from .._results.findings import Finding, notes_of, warnings_of
 from .._results.guardrail import Guardrail
 from .._results.health import Health
 from .headline import Figures, headline
-from .intervals import EVERYTHING, Interval, is_clear, normal_quantile
+from .intervals import EVERYTHING, Interval, normal_quantile
 from .outlook import Outlook
 from .parts import Checkpoint, Diagnostics, Effect, Prediction
 from .predictor import Predictor
@@ -283,11 +283,7 @@ def sentences(estimate: Estimate) -> tuple[str, str]:
             f"the treatment, but one of each nudge against {estimate.guardrails[0].control!r}."
         ), ""
     figures = Figures(*(getattr(estimate, name) for name in Figures._fields))
-    # At the end the usual interval is shown, unless the verdict could not go by it.
-    is_sequential = estimate._is_early or (
-        estimate._outlook.n > 0
-        and is_clear(estimate.interval) != is_clear(estimate.sequential_interval)
-    )
+    is_sequential = estimate._is_early or estimate._outlook.is_borderline
     if is_sequential:
         figures = figures._replace(interval=estimate.sequential_interval)
     first, second = headline(

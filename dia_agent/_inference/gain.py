@@ -50,4 +50,7 @@ def gain_over_fixed(samples: Samples, fit: Martingale) -> float:
     own = slope**2 / (np.mean(weight**2 * terms.variance[rows]) or math.nan)
     uptake, variance = (table.mean(axis=0) for table in model.tables(x))
     precision = len(samples) / (float(samples.treatment.var()) or math.inf)
-    return float(own / (fixed_split_information(uptake, variance, control, precision) or math.nan))
+    # What the best known instrument shares with the others is the error of their common level.
+    unseen = model.uptake.uncertainty(x) ** 2
+    fixed = fixed_split_information(uptake, unseen - unseen.min(), variance, control, precision)
+    return float(own / (fixed or math.nan))

@@ -63,14 +63,12 @@ def headline(
     verb = "raises" if sign > 0 else "lowers"
     if not is_clear:
         first = f"No clear effect of {cause} on {outcome} among {among}."
-        return first, f"The estimate is {size} ({likely}){link if rest else ''}{rest}."
+        return first, f"The estimate is {size} ({likely}){rest and link + rest}."
     if _can_be_a_journey(found, level, is_rate):
         journey = f"from {level(found.baseline)} to {level(found.baseline + found.effect)}"
         first = f"{_capital(cause)} {verb} {outcome} {journey} among {among}."
-        return (
-            first,
-            f"That is {size} {'more' if sign > 0 else 'less'} ({likely}){rest}.",
-        )
+        change = f"{size} {'more' if sign > 0 else 'less'}"
+        return first, f"That is {change} ({likely}){rest and link + rest}."
     first = f"{_capital(cause)} {verb} {outcome} by about {size} ({likely}) among {among}."
     return first, rest and f"That is {'on ' * (len(further) == 1)}{rest}."
 

@@ -105,18 +105,19 @@ def _outlook(
 ) -> Outlook:
     if horizon is None:
         return Outlook()
-    count, values = points[-1].n, spending.usual_critical_values(level)
+    last, values = points[-1], spending.usual_critical_values(level)
     planned = map(Look, spending.planned_looks(horizon).tolist()[::-1], values[::-1])
     clear = ((p.n, p.sequential_interval) for p in points if is_clear(p.sequential_interval))
     return Outlook(
-        n=count,
+        n=last.n,
         t_statistic=_t_statistic(scores.average),
         growth=scores.rate * now.std_error**2,
         looks=tuple(
-            sorted(look for look in planned if look.users > count and not horizon.is_reached)
+            sorted(look for look in planned if look.users > last.n and not horizon.is_reached)
         ),
         open_critical=now.mixture_boundary(spending.reserved_level(level)),
         first_clear=next(clear, Outlook.first_clear),
+        is_borderline=is_clear(last.interval) and not is_clear(last.sequential_interval),
     )
 
 

@@ -98,7 +98,7 @@ def _cumulative(values: Array, ends: Array) -> Array:
     if len(ends) == 1:
         return np.array([values[: ends[0]].sum()])
     starts = np.append(0, ends[:-1])
-    sums = np.add.reduceat(values[: ends[-1]], starts.clip(max=ends[-1] - 1))
+    sums = np.add.reduceat(np.append(values[: ends[-1]], 0), starts)
     return np.where(starts < ends, sums, 0).cumsum()
 
 

@@ -37,6 +37,8 @@ class Outlook:
     """The critical value at any other time."""
     first_clear: tuple[int, Interval] = (0, EVERYTHING)
     """The users at which the sequential interval first left zero out, and that interval."""
+    is_borderline: bool = False
+    """Whether only the interval for one look leaves zero out, so that it would mislead."""
 
     def users_until_clear(self) -> int | None:
         """The further samples that it takes, if the effect is as large as it now seems."""

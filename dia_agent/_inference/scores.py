@@ -141,9 +141,9 @@ def _users_differ_over_time(samples: Samples, fit: Martingale) -> bool:
     if math.isnan(effect := score.root()):
         return False
     parts = [score.part(rows) for rows in homogeneity.periods(len(samples))]
-    if homogeneity.shared_effect(parts, effect, trend=True) < advice.ALARM:
+    if homogeneity.shared_effect(parts, effect, trend=True) < advice.WARNING:
         return True
     # With weak nudges the estimate may be anything, and it would then be most of the residual.
     effect = effect if score.totals()[0].strength > advice.WEAK else 0.0
     residual = fit.untreated(samples, effect)
-    return homogeneity.shared_noise(residual, samples.instrument) < advice.ALARM
+    return homogeneity.shared_noise(residual, samples.instrument) < advice.WARNING

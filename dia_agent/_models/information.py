@@ -59,21 +59,20 @@ def fixed_split(arms: int, control: int) -> Array:
 
 
 def fixed_split_information(
-    uptake: Array, variance: Array, control: int, precision: float
+    uptake: Array, unseen: Array, variance: Array, control: int, precision: float
 ) -> float:
     """For each user, by the better of two analyses: the nudges pooled, or a dummy for each.
 
-    `precision` is the users over the treatment's variance. Fitting a dummy costs one unit of the
-    first stage's strength, as in the jackknife's variance.
+    `unseen` is the variance of each true uptake about the one given, and `precision` is the users
+    over the treatment's variance. Fitting a dummy costs one unit of the first stage's strength, as
+    in the jackknife's variance.
     """
     shares = fixed_split(len(uptake), control)
-    lift, pooled = uptake - shares @ uptake, np.where(np.arange(len(uptake)) == control, -1, 1)
-    by_pooling, by_dummies = (
-        (shares @ (weight * lift)) ** 2 / (shares @ (weight**2 * variance) + 1e-300)
-        for weight in (pooled, lift)
-    )
-    strength = precision * shares @ lift**2
-    return float(max(by_pooling, by_dummies * strength / (strength + len(uptake) - 2 + 1e-300)))
+    pooled = (shares @ uptake - uptake[control]) ** 2
+    signal = shares @ ((uptake - shares @ uptake) ** 2 + unseen)
+    strength = precision * signal
+    dummies = signal * strength / (strength + len(uptake) - 2 + 1e-300)
+    return float(max(pooled, dummies) / (shares @ variance))
 
 
 def at(table: Array, instrument: Array) -> Array:

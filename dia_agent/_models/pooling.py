@@ -36,7 +36,7 @@ _LIFT_WEIGHTS = np.array([0.25, 0.3, 0.2, 0.1, 0.1, 0.05])
 # prior leans that way, by a lognormal with this standard deviation.
 _SPREAD_OVER_LIFT, _SPREAD_LOG_SD = 0.4, 1.2
 # Where the nudges may be alike: the prior odds of the least tau and rho against all others.
-_ODDS_OF_ALIKE = 3.0
+_ODDS_OF_ALIKE = 6.0
 # Of the level: all but flat.
 _LEVEL_PRECISION = 1e-3
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from statistics import NormalDist
 from typing import Any
@@ -37,9 +37,9 @@ _OWN_RUNS = 4
 _BATCH_SHARES = (1 / 32, 1 / 8, 1 / 4)
 # Fewer re-optimizations are easier to run, so the largest batch this close to the best is chosen.
 _NEAR_ENOUGH = 1.05
-# The verdict's planned looks have the power of one look with this critical value, within half a
-# point from 50% to 99%.
-_WITH_LOOKS = 2.06
+# In place of 1.96. The verdict's looks cost 3 points of power, so with this it has under 2 points
+# less than was asked for, and a team that looks only at the end has 1 more.
+_WITH_LOOKS = 2.0
 # What is sensible: a year's traffic or, where that is not known, a very large product's.
 _SENSIBLE_DAYS, _SENSIBLE_USERS = 365, 10**7
 
@@ -110,7 +110,6 @@ def plan(
         world.check_instrument(control, "control")
     if outcome_rate is not None:
         world = world.with_rate(outcome_rate, goal.effect or 0.0, control)
-    notes.append(_assumed(world, goal, outcome_rate, is_guessed=pilot is None))
     if calendar.outcome_days > calendar.treatment_days:
         text = (
             "This holds only if you set treatment_window. Otherwise the design waits for each "
@@ -118,10 +117,11 @@ def plan(
         )
         notes.append(note("treatment_window_needed", text))
     planner = _Planner(world.with_costs(costs or {}), goal, calendar, control, runs, seed)
-    return planner.plan(notes, progress or (lambda share: None))
+    assumed = _assumed(world, goal, outcome_rate, is_guessed=pilot is None)
+    return replace(planner.plan(notes, progress or (lambda share: None)), assumed=assumed)
 
 
-def _assumed(world: Assumptions, goal: _Goal, rate: float | None, *, is_guessed: bool) -> Finding:
+def _assumed(world: Assumptions, goal: _Goal, rate: float | None, *, is_guessed: bool) -> str:
     uptakes = span((world.uptake.min(), world.uptake.max()), 3)
     text = f"Assumed: uptakes from {uptakes}, "
     if rate is not None:
@@ -134,7 +134,7 @@ def _assumed(world: Assumptions, goal: _Goal, rate: float | None, *, is_guessed:
         text += " Our budget allows for looking at the verdict at any time; the splits' do not."
     elif is_guessed:
         text += " If the treatment explains much of the outcome, fewer users will do."
-    return note("plan_assumes", text)
+    return text
 
 
 def _from_pilot(data: Any, roles: Roles, goal: _Goal) -> tuple[Assumptions, list[Finding]]:

@@ -44,7 +44,8 @@ class Plan(Result):
         needs: ours, the fixed split's if there is a control, and the uniform split's.
         is_sensible: false if the nudges are too weak for this in a year, or for ten million users.
         within_reach: if so, about the effect or the precision that those would give.
-        findings: what was assumed, and how much of a pilot was used.
+        findings: what it needs in order to hold, and how much of a pilot was used.
+        assumed: the world that was simulated, in words.
     """
 
     precision: float
@@ -60,6 +61,7 @@ class Plan(Result):
     is_sensible: bool = True
     within_reach: float | None = None
     findings: tuple[Finding, ...] = ()
+    assumed: str = ""
 
     @property
     def budget(self) -> int | None:
@@ -87,12 +89,14 @@ class Plan(Result):
         return Rows({"design": design, "users": users} for design, users in designs.items())
 
     def __str__(self) -> str:
-        return "\n".join([self._title(), text_table(self._cells()), self._advice(), *self.notes])
+        return "\n".join(
+            [self._title(), text_table(self._cells()), self._advice(), self.assumed, *self.notes]
+        )
 
     def _repr_html_(self) -> str:
         title, advice = (
             html_paragraphs([self._title()]),
-            html_paragraphs([self._advice(), *self.notes]),
+            html_paragraphs([self._advice(), self.assumed, *self.notes]),
         )
         return f"<div>{title}{html_table(self._cells())}{advice}</div>"
 

@@ -11,6 +11,7 @@ from dia_agent._decision.evidence import Evidence, Gather
 from dia_agent._decision.verdict import with_verdict
 from dia_agent._inference.advice import advice
 from dia_agent._inference.estimate import with_findings
+from dia_agent._inference.outlook import Outlook
 from dia_agent._runtime import agent as runtime
 
 from ..helpers import experiment, feed
@@ -51,7 +52,6 @@ async def judge(sqlite, found):
     def verdict(
         errors,
         *,
-        planned=None,
         checks=None,
         users=3000,
         state="running",
@@ -59,7 +59,12 @@ async def judge(sqlite, found):
         paused=(),
         **fields,
     ):
-        """The effect lies so many standard errors from zero, and the sequential interval has 3."""
+        """The effect lies so many standard errors from zero.
+
+        The sequential interval reaches 3 of them, and 2.16 at an end that was planned.
+        """
+        definition = experiment(**fields)
+        has_ended = users == definition.budget or definition.cost_budget is not None
 
         def interval(errors, reach):
             return (errors - reach) * found.std_error, (errors + reach) * found.std_error
@@ -68,12 +73,12 @@ async def judge(sqlite, found):
             found,
             effect=errors * found.std_error,
             interval=interval(errors, 1.96),
-            sequential_interval=interval(errors, 3),
+            sequential_interval=interval(errors, 2.16 if has_ended else 3),
+            _outlook=Outlook(users, abs(errors), 1 / 5000, open_critical=3),
             _lacking=lacking,
             diagnostics=replace(found.diagnostics, **checks or {}),
         )
         estimate = with_findings(estimate, *advice(estimate.diagnostics, bounded=True))
-        definition = experiment(**fields)
         status = replace(
             blank,
             enrolled=users,
@@ -86,19 +91,19 @@ async def judge(sqlite, found):
             cost_budget=definition.cost_budget,
             spent=definition.cost_budget,
         )
-        evidence = Evidence(estimate, interval(planned or errors, 1.96), (), last_nudged=users)
+        evidence = Evidence(estimate, (), last_nudged=users)
         return with_verdict(status, definition, evidence).verdict
 
     return verdict
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_only_the_planned_look_goes_by_the_usual_interval(judge, sign):
+def test_every_look_goes_by_the_sequential_interval(judge, sign):
     assert judge(3.1 * sign).kind == "conclusive"
     assert judge(2.5 * sign).kind == "go_on"
     assert judge(2.5 * sign, state="stopped").kind == "budget_spent"
     assert judge(2.5 * sign, users=5000).kind == "conclusive"
-    assert judge(2.5 * sign, users=9000, planned=sign).kind == "budget_spent"
+    assert judge(2.5 * sign, users=9000).kind == "budget_spent"
     assert judge(1.5 * sign, users=5000).kind == "budget_spent"
 
 

@@ -131,7 +131,7 @@ def test_equal_arms_keep_an_even_split():
 
 
 def test_a_search_that_diverges_is_not_served(monkeypatch):
-    def diverged(self, start):
+    def diverged(self, start, to_beat):
         return replace(start, direct=start.direct * np.nan)
 
     monkeypatch.setattr(Search, "descend", diverged)
@@ -146,7 +146,7 @@ def test_a_search_that_diverges_is_not_served(monkeypatch):
 
 
 def test_a_worse_policy_is_not_served(monkeypatch):
-    def good_and_then_deterministic(self, start):
+    def good_and_then_deterministic(self, start, to_beat):
         direct = np.zeros((1, 11))
         direct[0, [3, 9] if len(self._problem.enrolled) == 1000 else [0, 5]] = 20
         return replace(start, direct=direct, floor=0.01)

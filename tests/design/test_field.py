@@ -93,7 +93,13 @@ def test_the_reported_gain_over_the_fixed_split_is_the_real_one():
         [run.estimate for run in runs(world, 4, allocation=name)] for name in ("adaptive", "fixed")
     )
     assert fixed[0].method == "textbook 2SLS" and len(fixed[0].diagnostics.instruments) == 2
-    real = sum(one.std_error**-2 for one in ours) / sum(one.std_error**-2 for one in fixed)
+    columns = "instrument", "treatment", "outcome"
+    dummies = [
+        analyze({name: run.data[name] for name in columns})
+        for run in runs(world, 4, allocation="fixed")
+    ]
+    totals = [sum(one.std_error**-2 for one in some) for some in (ours, fixed, dummies)]
+    real = totals[0] / max(totals[1:])
     reported = np.mean([one.diagnostics.gain_over_fixed for one in ours])
     assert reported == pytest.approx(real, rel=0.15) and ours[0].diagnostics.reference == "none"
     with pytest.raises(InputError, match="needs a control"):

@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.looks import samples_of
 from benchmarks.worlds import CASES, Threshold, Uneven
 from dia_agent import analyze, simulate, worlds
 from dia_agent._data.files.roles import Roles
 from dia_agent._data.study import read_study
+from dia_agent._inference.infer import infer
 from dia_agent._inference.intervals import Score
 from dia_agent._inference.martingale import Martingale
+from dia_agent._inference.outlook import Horizon
 
 from ..helpers import probability_columns
 
@@ -106,8 +109,9 @@ def test_the_interval_is_the_set_of_effects_that_the_test_accepts():
 def test_the_history_is_what_earlier_looks_would_have_shown():
     world = worlds.iv(5)
     (run,) = adaptive(world)
+    samples = samples_of(run, world.experiment())
     for point in run.estimate.history[10::30]:
-        look = analyzed(world, {name: values[: point.n] for name, values in run.data.items()})
+        look = infer(samples.take(slice(point.n)), horizon=Horizon(5000))
         assert look.sequential_interval == pytest.approx(point.sequential_interval)
         assert look.interval == pytest.approx(point.interval)
 

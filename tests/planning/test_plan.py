@@ -57,7 +57,7 @@ def test_costs_and_a_slow_uptake():
     _, fixed, uniform = quick.needs
     assert fixed.cost == pytest.approx(fixed.users / 8 * 0.1)
     assert uniform.cost == pytest.approx(uniform.users / 5 * 0.1, rel=0.05)
-    assert quick.budget < 0.5 * fixed.users and slow.budget > 1.3 * quick.budget
+    assert quick.budget < 0.6 * fixed.users and slow.budget > 1.3 * quick.budget
     assert shares == sorted(shares) and len(shares) > 5 and shares[-1] == 1
 
 
