@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
-from .._models.samples import Array, Samples
+from .._models.samples import Array, Samples, spaced
 from .advice import ALARM
 from .units import LEAST_FOR_A_TEST, Units
 
 _POWER = 0.8
+# A policy is steady while it moves at most this share of the users, as seen in so many blocks.
+_STEADY, _BLOCKS = 0.05, 40
 
 
 def overidentification(
@@ -30,6 +33,26 @@ def overidentification(
     needed = special.chndtrinc(special.chdtri(dof, ALARM), dof, 1 - _POWER)
     detectable = math.sqrt(needed / noncentrality) if noncentrality > 0 else math.inf
     return float(special.chdtrc(dof, statistic)), detectable
+
+
+def steady_periods(samples: Samples) -> list[slice]:
+    """Stretches within which the policy hardly changes. The block in which it does is left out.
+
+    Within one, all instruments meet the same users, however those change over time.
+    """
+    assert samples.probabilities is not None
+    edges = np.linspace(0, len(samples), min(_BLOCKS, len(samples)) + 1).astype(int).tolist()
+    periods: list[slice] = []
+    usual = None
+    for start, stop in pairwise(edges):
+        shares = samples.probabilities(start + spaced(stop - start, 1000)).mean(axis=0)
+        if usual is None:
+            periods, usual = [*periods, slice(start, stop)], shares
+        elif np.abs(shares - usual).sum() / 2 <= _STEADY:
+            periods[-1] = slice(periods[-1].start, stop)
+        else:
+            usual = None
+    return periods
 
 
 def _j(units: Units, residual: Array, treatment: Array, leading: int) -> tuple[float, int, float]:

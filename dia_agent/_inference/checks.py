@@ -10,7 +10,7 @@ import numpy as np
 from .._models.samples import Array, Samples
 from .._results.findings import Finding
 from . import advice, homogeneity
-from .agreement import overidentification
+from .agreement import overidentification, steady_periods
 from .estimate import Estimate, with_findings
 from .inequality import violation
 from .parts import DirectEffect
@@ -31,7 +31,7 @@ def with_agreement(result: Estimate, samples: Samples, scores: Scores) -> Estima
     shifts = shifts / (score.weight @ score.treatment)
     leading = int(shifts.argmax())
     name, shift = samples.instruments[leading], float(shifts[leading]) or math.nan
-    periods = homogeneity.periods(len(samples)) if scores.is_levelled else [slice(None)]
+    periods = steady_periods(samples) if scores.is_levelled else [slice(None)]
     p_value, detectable = overidentification(
         samples, scores.residual, scores.treatment, leading, periods
     )

@@ -142,6 +142,10 @@ class _Sums:
     def detectable(self, z: int, threshold: float) -> float:
         """The difference that these users would show four times in five."""
         score = ((self.cost[z] + threshold + math.log(len(_BETS))) / _BETS).min()
+        for _ in range(3):  # Newton's method, since the other bets add to the best one's wealth.
+            wealths = score * _BETS - self.cost[z] - threshold - math.log(len(_BETS))
+            total = np.logaddexp.reduce(wealths)
+            score -= total / (np.exp(wealths - total) @ _BETS)
         # A rare event's variance grows with its count, which matters only where that is small.
         spread = math.sqrt(self.expected[z] + score * self.weights[0, z] / self.users[z])
         return float((score + _Z_OF_POWER * spread) / self.weights[0, z])

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.living import guarded, samples_of
 from dia_agent._inference.guardrails import _BETS, _Sums
+from dia_agent._results.guardrail import guardrail_findings
 
 
 def test_the_wealth_of_every_bet_has_a_mean_of_at_most_1_by_brute_force():
@@ -51,3 +52,26 @@ def test_harm_has_a_direction_and_no_unit(scale, shift):
 def test_a_metric_that_never_varied_says_nothing():
     (result,) = guarded(np.full((99, 2), 0.5), np.arange(99) % 2, np.full(99, 0.1))
     assert not result.harms and result.interval == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize("whale", [50_000, -50_000])
+def test_one_extreme_value_does_not_silence_an_alarm(whale):
+    rng = np.random.default_rng(0)
+    drawn, chances = rng.integers(2, size=6000), np.full((6000, 2), 0.5)
+    refunds = rng.uniform(10, 30, 6000) * (rng.random(6000) < 0.05 + 0.1 * drawn)
+    (before,) = guarded(chances, drawn, refunds)
+    refunds[np.flatnonzero(drawn == 0)[100]] = whale
+    (after,) = guarded(chances, drawn, refunds)
+    assert before.harms and after.harms and (before.capped, after.capped) == (0, 1)
+    assert after.difference == pytest.approx(before.difference, rel=0.05)
+
+
+def test_the_detectable_harm_is_caught_about_four_times_in_five():
+    rng, chances, caught = np.random.default_rng(0), np.tile([0.8, 0.2], (2000, 1)), []
+    for _ in range(100):
+        drawn, metric = 1 * (rng.random(2000) < 0.2), rng.standard_normal(2000)
+        (quiet,) = guarded(chances, drawn, metric)
+        caught.append(guarded(chances, drawn, metric + quiet.detectable * drawn)[0].harms)
+    assert 0.7 <= np.mean(caught) <= 0.92
+    (finding,) = guardrail_findings([quiet], "trial")
+    assert finding.code == "harm_unseen" and f"{quiet.detectable:.2g} unseen" in finding.message

@@ -109,9 +109,9 @@ def test_the_interval_is_the_set_of_effects_that_the_test_accepts():
 def test_the_history_is_what_earlier_looks_would_have_shown():
     world = worlds.iv(5)
     (run,) = adaptive(world)
-    samples = samples_of(run, world.experiment())
+    samples = samples_of(run, world.experiment(budget=run.estimate.n))
     for point in run.estimate.history[10::30]:
-        look = infer(samples.take(slice(point.n)), horizon=Horizon(5000))
+        look = infer(samples.take(slice(point.n)), horizon=Horizon(len(samples)))
         assert look.sequential_interval == pytest.approx(point.sequential_interval)
         assert look.interval == pytest.approx(point.interval)
 

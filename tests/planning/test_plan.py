@@ -92,3 +92,31 @@ def test_nudges_that_are_too_weak_are_called_so(lift):
 def test_a_bad_plan_is_explained(options, message):
     with pytest.raises(InputError, match=message):
         plan(**{"effect": 1} | TWO | options)
+
+
+def test_a_rate_s_noise_follows_each_arm_s_rate():
+    uptake = {"none": 0.05, "mail": 0.2}
+    needed = plan(effect=0.02, uptake=uptake, outcome_rate=0.003, control="none", runs=2)
+    textbook = 2 * (0.003 * 0.997 + 0.006 * 0.994) * (2.8016 / 0.003) ** 2
+    assert needed.needs[1].users == pytest.approx(textbook, rel=0.02)
+    assert needed.budget == pytest.approx(1.03 * textbook, rel=0.1)
+    assert "a rate of 0.003" in str(needed) and "a rate of 0.003" in needed._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"outcome_rate": 3}, "outcome_rate is 3: give a share"),
+        ({"outcome_rate": 0.1, "effect": 2}, "such as 0.02 for 2 points"),
+        ({"outcome_rate": 0.001, "effect": -0.5}, "outside 0 to 1"),
+        ({"outcome_rate": 0.1, "outcome_sd": 0.3}, "leave out outcome_sd"),
+    ],
+)
+def test_a_rate_that_cannot_be_is_explained(fields, message):
+    with pytest.raises(InputError, match=message):
+        plan(**{"effect": 0.1, "uptake": {"none": 0.1, "mail": 0.3}} | fields)
+
+
+def test_a_printed_plan_has_its_conditions():
+    slow = {"daily_users": 2000, "outcome_delay": "30d", "runs": 1}
+    assert "treatment_window" in str(plan(effect=1, uptake={"none": 0.2, "mail": 0.5}, **slow))
