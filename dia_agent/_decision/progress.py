@@ -32,8 +32,8 @@ class Progress:
         return cls(data.status, experiment, int(paid[-1]) + 1 if len(paid) else 0)
 
     def horizon(self, planned_users: int) -> Horizon:
-        """An end that an amendment has moved may have been chosen by the result."""
-        return Horizon(planned_users, self.is_complete and self.status.budget == planned_users)
+        """An earlier end gets no last look, since the experiment could go on after it."""
+        return Horizon(planned_users, self.is_over and self.status.enrolled >= planned_users)
 
     @property
     def is_complete(self) -> bool:

@@ -18,6 +18,7 @@ from .._inference.estimate import Estimate, with_findings
 from .._inference.guardrails import guardrails
 from .._inference.outlook import Horizon
 from .._log.snapshot import Snapshot
+from .._models.samples import Array
 from .._results.findings import note, warning
 from .._results.guardrail import Guardrail, guardrail_findings
 from .progress import Progress
@@ -25,6 +26,8 @@ from .progress import Progress
 T = TypeVar("T")
 # Of the users. Up to this many may simply be the latest, whose values are on their way.
 _MOST_SILENT = 0.05
+# Of a flag's values. A rating or an amount would have far more that are above 1.
+_STRAY_SHARE = 0.1
 
 
 class Question(ABC, Generic[T]):
@@ -44,7 +47,14 @@ def with_timing(estimate: Estimate, progress: Progress, planned_users: int) -> E
     target = progress.experiment.target_precision
     is_precise = target is not None and estimate.users_needed(target) == 0
     has_ended = progress.is_complete and progress.status.budget >= planned_users
-    return replace(estimate, _is_early=not (has_ended or is_precise))
+    outlook = replace(estimate._outlook, is_borderline=False) if is_precise else estimate._outlook
+    return replace(estimate, _is_early=not (has_ended or is_precise), _outlook=outlook)
+
+
+def _is_a_flag(values: Array) -> bool:
+    """Whether all that was sent is 1, but for a few values that are larger."""
+    sent = values[~np.isnan(values)]
+    return bool((sent >= 1).all() and np.count_nonzero(sent > 1) <= _STRAY_SHARE * len(sent))
 
 
 def guarded(experiment: Experiment) -> list[str]:
@@ -62,7 +72,7 @@ class Guardrails(Question[tuple[Guardrail, ...]]):
         for name in names:
             metric, column = data.experiment.metrics[name], data.metrics[name]
             default = np.nan if metric.default is None else metric.default
-            if metric.default is None and (column.so_far[~np.isnan(column.so_far)] == 1).all():
+            if metric.default is None and _is_a_flag(column.so_far):
                 default = 0  # It is sent only when it happens, so all that it tells is who sent it.
             values = np.where(np.isnan(column.so_far), default, column.so_far)
             rows = column.first + np.flatnonzero(~np.isnan(values[column.first :]))

@@ -128,9 +128,10 @@ class _Case(Progress):
         if self.ran_its_course and not is_clear(estimate.interval):
             interval = estimate.interval
         reason = f"the effect may be zero: its interval is {_range(estimate, interval)}."
-        if is_clear(interval) or (estimate._lacking and not math.isfinite(interval[0])):
+        if is_clear(interval) or not math.isfinite(interval[0]):
             seems = _range(estimate, interval if is_clear(interval) else estimate.interval)
-            reason = f"{_TOO_RARE} of the effect, which seems to be {seems}."
+            why = _TOO_RARE if estimate._lacking else "the users are too few to be sure"
+            reason = f"{why} of the effect, which seems to be {seems}."
         if self.status.state == "stopped":
             return reason
         onward = "raise the cost_budget and go on" if self.is_broke else "go on"

@@ -38,7 +38,7 @@ def with_baseline(result: Estimate, samples: Samples, scores: Scores) -> Estimat
     """`result` has its effect, with a bounded interval."""
     if not is_binary(samples.treatment) or scores.second_opinion is not None:
         return result
-    find = _of_everybody if result.among == advice.EVERYBODY else _of_the_moved
+    find = _of_the_moved if result.among == advice.MOVED else _of_everybody
     baseline, (low, high), ratio = find(result, samples, scores)
     if not math.isfinite(baseline + high - low):
         return result

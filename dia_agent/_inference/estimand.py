@@ -27,7 +27,7 @@ def with_estimand(result: Estimate, samples: Samples, weight: Array, treatment: 
     parts = np.bincount(z, moved, len(names)) / (moved.sum() or np.inf)
     summaries = zip(result.diagnostics.instruments, parts.tolist(), strict=True)
     instruments = tuple(replace(summary, weight=part) for summary, part in summaries)
-    leading, against = _leading(parts), _leading(np.bincount(z, lowering) / lowering.sum())
+    leading, references = _leading(parts), np.bincount(z, lowering, len(names)) / lowering.sum()
 
     among, sentences = result.among, []
     is_even = len(leading) == len(names) - 1 > 1
@@ -36,7 +36,7 @@ def with_estimand(result: Estimate, samples: Samples, weight: Array, treatment: 
     elif among == advice.MOVED and not is_even:
         share = parts[leading].sum()
         sentences.append(f"{_listed(names, leading)} have {min(share, 1):.0%} of the weight.")
-    findings = _comparison(samples, leading, against)
+    findings = _comparison(samples, leading, references)
     sentences += [one.message.partition(_REMEDY)[0] for one in findings]
     diagnostics = replace(result.diagnostics, instruments=instruments)
     result = replace(result, among=among, diagnostics=diagnostics, _caveats=tuple(sentences))
@@ -46,11 +46,12 @@ def with_estimand(result: Estimate, samples: Samples, weight: Array, treatment: 
 _REMEDY = " If they reach"
 
 
-def _comparison(samples: Samples, leading: list[int], against: list[int]) -> list[Finding]:
+def _comparison(samples: Samples, leading: list[int], references: Array) -> list[Finding]:
     """Two channels that reach different users give no average of anybody's effect."""
     names, control = samples.instruments, samples.nudges.control
-    if against == [control]:
+    if control is not None and references[control] >= 0.5:
         return []
+    against = _leading(references)
     higher, lower = _listed(names, leading), _listed(names, against)
     if set(leading) & set(against):  # Their roles differ from user to user.
         higher, lower = "each user's stronger nudges", "their weaker ones"
@@ -61,8 +62,8 @@ def _comparison(samples: Samples, leading: list[int], against: list[int]) -> lis
     if control is None:
         remedy = "add a control, which is no nudge at all, or declare the one that you have"
         return [note("no_control", f"With no control declared, {text}: {remedy}.")]
-    remedy = f"pause those with less uptake than {names[control]!r}"
-    return [note("control_replaced", f"The control is not the only reference: {text}: {remedy}.")]
+    remedy = f"pause the nudges that stand in for {names[control]!r}"
+    return [note("control_replaced", f"Nudges have taken the control's place: {text}: {remedy}.")]
 
 
 def _leading(parts: Array) -> list[int]:

@@ -23,23 +23,26 @@ from .scores import Scores
 from .tails import samples_lacking, tail_factor
 
 _CHECKPOINTS = 100
-# Unusual outcomes for a sequential interval, if the weights are even: about five on each side. A
-# side that has had none yet would look free of noise.
-_LEAST_EVENTS = 10
+# On each side, for a sequential interval. A side that has had none would look free of noise.
+_LEAST_EVENTS = 4
 
 
 def with_effect(
-    result: Estimate, samples: Samples, rows: Array, scores: Scores, horizon: Horizon | None
+    result: Estimate,
+    samples: Samples,
+    rows: Array,
+    scores: Scores,
+    horizon: Horizon | None,
+    shares: dict[int, float],
 ) -> Estimate:
     """`samples` are these `rows` of the complete ones, which the history and the horizon count."""
     level, unusual = result.level, is_unusual(samples.outcome)
     shown = np.unique(np.linspace(0, result.n, _CHECKPOINTS + 1).round().astype(int))[1:]
-    shares = _shares_at_looks(horizon, result.n)
     counts = np.union1d(shown, np.array([*shares], int))
     ends = np.searchsorted(rows, counts).clip(1)
     opinions = [score.totals(ends) for score in (scores.average, scores.second_opinion) if score]
     events = np.cumsum(unusual)[ends - 1]
-    is_settled = events >= _LEAST_EVENTS * _unevenness(scores.average.weight, ends)
+    is_settled = _is_settled(scores.average.weight, unusual, ends)
     variances = np.cumsum(np.square(scores.average.weight * scores.average.outcome))[ends - 1]
     is_look = np.isin(counts, [*shares]) & is_settled & (variances > 0)
     looks = counts[is_look].tolist()
@@ -85,19 +88,29 @@ def with_effect(
     )
 
 
-def _shares_at_looks(horizon: Horizon | None, count: int) -> dict[int, float]:
-    """From the users at each planned look so far to their share of the horizon."""
-    if horizon is None:
-        return {}
+def shares_at_looks(horizon: Horizon, is_complete: Array) -> dict[int, float]:
+    """From the complete samples at each planned look so far to its share of the horizon.
+
+    No look takes in a user past the horizon, or the last would move with every one of them.
+    """
+    count = int(is_complete[: horizon.users].sum())
     shares = {n: n / horizon.users for n in spending.planned_looks(horizon).tolist() if n <= count}
-    return shares | {count: 1.0} if horizon.is_reached and count < horizon.users else shares
+    return shares | {count: 1.0} if horizon.is_reached and count else shares
 
 
-def _unevenness(weight: Array, ends: Array) -> Array:
-    """The weights' kurtosis so far: 1 for an even split, and 18 if one side has 5% of the users."""
-    squares = np.square(weight / (np.abs(weight).max() or 1))
-    total = np.maximum(np.cumsum(squares)[ends - 1], 1e-150)
-    return np.asarray(ends * np.cumsum(squares**2)[ends - 1] / total**2)
+def _is_settled(weight: Array, unusual: Array, ends: Array) -> Array:
+    """Whether each side of the comparison has had enough unusual outcomes, or should have had."""
+
+    def so_far(values: Array) -> Array:
+        return np.asarray(np.cumsum(values)[ends - 1])
+
+    is_settled = np.ones(len(ends), bool)
+    for side in (weight.clip(0), -weight.clip(max=0)):
+        side = side / (side.max() or 1)
+        users = so_far(side) ** 2 / np.maximum(so_far(side**2), 1e-300)
+        expected = users * so_far(unusual) / ends
+        is_settled &= np.maximum(so_far(unusual & (side > 0)), expected) >= _LEAST_EVENTS
+    return is_settled
 
 
 def _outlook(

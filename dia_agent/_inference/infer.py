@@ -19,7 +19,7 @@ from .baseline import with_baseline
 from .enrolment import Enrolment, balance
 from .estimand import with_estimand
 from .estimate import Estimate, with_findings
-from .history import with_effect
+from .history import shares_at_looks, with_effect
 from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
 from .outlook import Horizon
 from .parts import Diagnostics, Effect, InstrumentSummary
@@ -88,8 +88,8 @@ def _unchecked(
     complete = samples = enrolled.complete()
     result = _blank(enrolled, complete, level, is_logged=is_logged)
     varies = effect_varies(estimator, effect_modifiers)
-    centre = enrolled if by_martingale else None
-    regressors = Regressors.of(complete, effect_modifiers, centre)
+    population = enrolled if by_martingale else None
+    regressors = Regressors.of(complete, effect_modifiers, population)
     result = with_findings(result, *regressors.findings)
     if obstacle := _obstacle(complete, by_martingale):
         return _with_advice(result, [obstacle])
@@ -101,10 +101,14 @@ def _unchecked(
         samples = complete.take(rows)
         if obstacle := _obstacle(samples, by_martingale):
             return _with_advice(result, [obstacle if len(rows) else advice.NO_CONTRAST])
-        regressors = Regressors.of(samples, effect_modifiers, centre)
+        if population is not None:
+            population = enrolled.take(enrolled.left_to_chance())
+        regressors = Regressors.of(samples, effect_modifiers, population)
     scores = None
-    if by_martingale:
-        scores = martingale_scores(samples, enrolled, regressors.m, varies, serving)
+    if population is not None:
+        scores = martingale_scores(
+            samples, enrolled, population.covariates, regressors.m, varies, serving
+        )
     elif fit := _textbook(samples, regressors, centred=True) if is_logged else pooled:
         scores = textbook_scores(fit, regressors.m, centred=is_logged)
     if scores is None or math.isnan(scores.average.totals()[0].effect):
@@ -112,11 +116,13 @@ def _unchecked(
 
     is_average = varies if by_martingale else bool(effect_modifiers)
     linear, untreated = linear_fit(samples, regressors, [scores.average, *scores.slopes])
-    among = advice.EVERYBODY if is_average else advice.MOVED
+    everybody = advice.EVERYBODY + " who could be nudged" * (len(rows) < len(complete))
+    among = everybody if is_average else advice.MOVED
     result = replace(result, method=scores.method, among=among)
     result = with_findings(result, *scores.findings, *result.findings)
     result = effects.with_modifiers(result, regressors.modifiers, scores)
-    result = with_effect(result, samples, rows, scores, horizon)
+    shares = shares_at_looks(horizon, enrolled.is_complete()) if horizon else {}
+    result = with_effect(result, samples, rows, scores, horizon, shares)
     result = _with_parts_and_checks(result, samples, scores, untreated, varies)
     predictor = estimator if predicts else "2sls"
     return with_predictions(result, predictor, effect_modifiers, samples, linear)

@@ -15,7 +15,7 @@ class Horizon(NamedTuple):
 
     users: int
     is_reached: bool = False
-    """Whether it has come with fewer: some outcomes are missing, or the money is gone."""
+    """Whether those users' outcomes are in, or are given up on."""
 
 
 class Look(NamedTuple):
@@ -53,9 +53,9 @@ class Outlook:
 
     def predictive_power(self, budget: int) -> float:
         """The chance of a clear result at the budget, over all effects that the data allow."""
-        ends = [*self.looks[-1:], Look(budget, self.open_critical)]
-        powers = [self._power_at(look) for look in ends if self.n < look.users <= budget]
-        return max(powers, default=math.nan)
+        last = [look for look in self.looks if look.users <= budget][-1:]
+        ends = [*last, Look(budget, self.open_critical)]
+        return max((self._power_at(look) for look in ends if look.users > self.n), default=math.nan)
 
     def _power_at(self, look: Look) -> float:
         """Spiegelhalter's, under a flat prior."""

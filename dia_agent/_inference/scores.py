@@ -10,7 +10,7 @@ import numpy as np
 
 from .._models.information import information, typical
 from .._models.linear_columns import LinearColumns
-from .._models.samples import Array, Samples, spaced
+from .._models.samples import Array, Covariates, Samples, spaced
 from .._results.findings import Finding
 from . import advice, homogeneity
 from .gain import gain_over_fixed, gain_over_uniform, sample_size
@@ -59,18 +59,23 @@ class Scores:
 
 
 def martingale_scores(
-    samples: Samples, enrolled: Samples, m: Array, varies: bool, serving: Serving | None
+    samples: Samples,
+    enrolled: Samples,
+    population: Covariates,
+    m: Array,
+    varies: bool,
+    serving: Serving | None,
 ) -> Scores:
-    """`m` is the intercept and the effect modifiers, centred on the enrolled users."""
+    """`m` is the intercept and the effect modifiers, centred on the `population`."""
     fit = Martingale.fit(samples, varies=varies)
     if is_levelled := samples.in_order and _users_differ_over_time(samples, fit):
         fit = fit.levelled(samples)
-    scores = [fit.average(enrolled.covariates), *fit.slopes(m)]
+    scores = [fit.average(population), *fit.slopes(m)]
     if m.shape[1] > 1:
         for column, score in zip(*fit.jointly(scores[0], m), strict=True):
             scores[column] = score
     elif varies:  # The neural estimator lets the effect vary with any covariate.
-        columns = LinearColumns.fit(samples.covariates).centred_on(enrolled.covariates)
+        columns = LinearColumns.fit(samples.covariates).centred_on(population)
         scores[0] = fit.jointly(scores[0], columns(samples.covariates, intercept=True))[1][0]
     unmoved = advice.filled(advice.UNMOVED, share=fit.terms.unmoved)
     return Scores(

@@ -99,3 +99,32 @@ def test_the_benchmark_s_looks_are_those_of_a_fresh_analysis():
     assert looks[1].estimate.sequential_interval == pytest.approx(
         fresh.sequential_interval, rel=1e-3
     )
+
+
+async def test_users_past_the_budget_do_not_move_the_last_look(sqlite):
+    async with Agent(
+        experiment(**FIELDS, budget=1000, hold_period=0.001), sqlite, worker=False
+    ) as agent:
+        _, last = await enrol(agent, 0, 1000, effect=0, silent=2)
+        _, later = await enrol(agent, 1000, 1800, effect=0, silent=2)
+    assert np.ptp(last.sequential_interval) < 1.05 * np.ptp(last.interval)
+    assert np.ptp(later.sequential_interval) >= 0.99 * np.ptp(last.sequential_interval)
+
+
+async def test_at_a_target_precision_the_headline_has_the_verdict_s_interval(sqlite):
+    async with Agent(experiment(**FIELDS, target_precision=0.3), sqlite, worker=False) as agent:
+        verdict, found = await enrol(agent, 0, 1000, effect=0.15)
+    assert verdict.kind == "conclusive" and found.sequential_interval[0] < 0 < found.interval[0]
+    assert "raises" in found.headline and "95% interval" in found.headline
+
+
+async def test_one_huge_value_does_not_silence_a_guardrail_that_is_sent_only_when_it_happens(
+    sqlite,
+):
+    metrics = {"left": {"guardrail": True, "default": None}}
+    async with Agent(experiment(**FIELDS, metrics=metrics), sqlite, worker=False) as agent:
+        given, rng = await agent.assign_many(range(2000)), np.random.default_rng(0)
+        leavers = [one for one in given if rng.random() < 0.01 + 0.07 * (one.instrument == "email")]
+        await agent.record_many({"unit_id": one.unit_id, "metrics": {"left": 1}} for one in leavers)
+        await agent.record(0, metrics={"left": 1e6})
+        assert (await agent.status()).alarms

@@ -39,3 +39,10 @@ def test_the_predictive_power_is_that_of_drawing_the_effect_and_then_the_rest():
     drift = rng.normal(1.1 / 400**0.5, 400**-0.5, 400_000)
     final = (1.1 * 400**0.5 + rng.normal(600 * drift, 600**0.5)) / 1000**0.5
     assert outlook.predictive_power(1000) == pytest.approx(np.mean(abs(final) > 2.16), abs=0.003)
+
+
+def test_a_budget_just_short_of_the_last_look_still_has_the_one_before():
+    outlook = Outlook(5000, 1.5, 1 / 5000, (Look(9500, 2.25), Look(10_000, 2.16)), 3.9)
+    assert outlook.predictive_power(9900) == pytest.approx(
+        outlook.predictive_power(10_000), abs=0.1
+    )

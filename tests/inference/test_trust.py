@@ -140,3 +140,29 @@ def test_a_small_side_that_has_had_no_rare_outcome_is_not_conclusive():
     outcome[rng.choice(np.flatnonzero(z == 0), 12)] = 1
     found = analyze(data | {"treatment": z, "outcome": outcome}, probabilities="p_")
     assert found.sequential_interval == (-np.inf, np.inf)
+
+
+def test_a_small_side_that_has_had_many_is_conclusive():
+    rng = np.random.default_rng(0)
+    z, data = logged(rng, [0.95, 0.05], 6000)
+    data |= {"treatment": z, "outcome": rng.random(len(z)) < 0.0005 + 0.2 * z}
+    assert 0 < analyze(data, probabilities="p_").sequential_interval[0] < 0.2
+
+
+def test_the_average_over_all_users_leaves_out_those_who_could_not_be_nudged():
+    rng = np.random.default_rng(0)
+    z, data = logged(rng, [0.5, 0.5], 3000)
+    is_staff = np.arange(3000) % 20 == 7
+    z[is_staff], data["p_0"][is_staff], data["p_1"][is_staff] = 0, 1, 0
+    x, taken = np.where(is_staff, 10, rng.normal(size=3000)), rng.random(3000) < 0.1 + 0.7 * z
+    data |= {
+        "arrival": np.arange(3000),
+        "x": x,
+        "treatment": taken,
+        "outcome": rng.normal((1 + x) * taken),
+    }
+    found, without = (
+        analyze(some, probabilities="p_", effect_modifiers=["x"], order="arrival")
+        for some in (data, {name: column[~is_staff] for name, column in data.items()})
+    )
+    assert found.interval == pytest.approx(without.interval) and "could be nudged" in found.among
