@@ -37,9 +37,8 @@ _OWN_RUNS = 4
 _BATCH_SHARES = (1 / 32, 1 / 8, 1 / 4)
 # Fewer re-optimizations are easier to run, so the largest batch this close to the best is chosen.
 _NEAR_ENOUGH = 1.05
-# In place of 1.96. The verdict's looks cost 3 points of power, so with this it has under 2 points
-# less than was asked for, and a team that looks only at the end has 1 more.
-_WITH_LOOKS = 2.0
+# The verdict's planned looks have about the power of one look with this in place of 1.96.
+_WITH_LOOKS = 2.06
 # What is sensible: a year's traffic or, where that is not known, a very large product's.
 _SENSIBLE_DAYS, _SENSIBLE_USERS = 365, 10**7
 

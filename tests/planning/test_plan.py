@@ -99,7 +99,7 @@ def test_a_rate_s_noise_follows_each_arm_s_rate():
     needed = plan(effect=0.02, uptake=uptake, outcome_rate=0.003, control="none", runs=2)
     textbook = 2 * (0.003 * 0.997 + 0.006 * 0.994) * (2.8016 / 0.003) ** 2
     assert needed.needs[1].users == pytest.approx(textbook, rel=0.02)
-    assert needed.budget == pytest.approx(1.03 * textbook, rel=0.1)
+    assert needed.budget == pytest.approx(1.07 * textbook, rel=0.1)
     assert "a rate of 0.003" in str(needed) and "a rate of 0.003" in needed._repr_html_()
 
 
