@@ -1,4 +1,4 @@
-"""What a decision rests on: the baseline and the relative change, the verdict, and the plan."""
+"""What a decision rests on: the baseline, the relative change and the plan."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dia_agent import plan, simulate, worlds
+from dia_agent import analyze, plan, simulate, worlds
 from dia_agent._models.samples import Array
 
 from .common import Runner, header, mean_and_error, options, row
@@ -120,6 +120,7 @@ PLANS = {
     "effort": (Retention(EFFORT, lift=0.15), 0.9, None),
     "flu": (Retention(FLU, base=0.25, lift=0.45), 0.8, None),
     "five-nudges-precision": (Retention(FIVE, lift=0.15), 0.8, 0.04),
+    "no-effect-precision": (Retention(FIVE, lift=0), 0.8, 0.08),
     "effort-precision": (Retention(EFFORT, lift=0.15), 0.8, 0.1),
 }
 
@@ -133,33 +134,28 @@ def covered(case: str, seed: int) -> dict[str, Any]:
     return {"baseline": baseline, "change": change, "given": np.isfinite(found.relative_change)}
 
 
-def without_an_effect(seed: int) -> dict[str, Any]:
-    """The verdict's two tests, with 100 looks."""
-    world = Retention(lift=0)
-    found = simulate(world, world.experiment(batch_size=500), seed=seed)[0].estimate
-
-    def is_clear(interval: tuple[float, float]) -> bool:
-        return not interval[0] <= 0 <= interval[1]
-
-    early = any(is_clear(point.sequential_interval) for point in found.history)
-    peeking = any(is_clear(point.interval) for point in found.history)
-    return {"early": early, "ever": early or is_clear(found.interval), "peeking": peeking}
-
-
 def planned(case: str) -> Any:
     world, power, precision = PLANS[case]
     (pilot,) = simulate(world, world.experiment(budget=20_000), allocation="fixed")
     uptake = dict(zip(world.instruments, world.uptake, strict=True))
-    deviation = float(pilot.data["outcome"].std())
+    rate = float(pilot.data["outcome"][pilot.data["instrument"] == "none"].mean())
     goal = {"precision": precision} if precision else {"effect": world.lift}
-    return plan(**goal, power=power, uptake=uptake, outcome_sd=deviation, control="none")
+    return plan(**goal, power=power, uptake=uptake, outcome_rate=rate, control="none")
 
 
 def found(case: str, allocation: Any, budget: int, seed: int) -> dict[str, Any]:
     world, _, precision = PLANS[case]
     (run,) = simulate(world, world.experiment(budget=budget), allocation=allocation, seed=seed)
-    low, high = run.estimate.interval
-    return {"found": high - low <= 2 * precision if precision else low > 0}
+    estimates = [run.estimate]
+    if allocation == "fixed":  # The plan is for the better analysis: pooled, or with dummies.
+        estimates.append(
+            analyze({key: run.data[key] for key in ("instrument", "treatment", "outcome")})
+        )
+    low, high = min(estimates, key=lambda one: one.std_error).interval
+    # A team with a fixed split looks once. Ours stops at the first look that is clear.
+    looks = [point.sequential_interval[0] for point in run.estimate.history]
+    is_clear = low > 0 if allocation == "fixed" else max(looks) > 0
+    return {"found": high - low <= 2 * precision if precision else is_clear}
 
 
 def main(arguments: Namespace, run: Runner) -> None:
@@ -170,9 +166,6 @@ def main(arguments: Namespace, run: Runner) -> None:
         given, baseline = result["given"] == 1, result["baseline"].mean()
         shares = baseline, given.mean(), result["change"][given].mean() if given.any() else np.nan
         row([case, *("" if np.isnan(share) else f"{share:.1%}" for share in shares)])
-    if run.chosen(["verdict"]):
-        header("no effect: conclusive early", "early or at the budget", "by the usual interval")
-        row([f"{shares.mean():.1%}" for shares in run(without_an_effect).values()])
     if cases := run.chosen(PLANS):
         header("world", "power asked", "planning, s", "budget", "power", "fixed split", "its power")
     for case in cases:

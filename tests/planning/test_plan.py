@@ -19,7 +19,8 @@ def test_one_nudge_needs_what_the_textbook_says(power, z):
     wanted = 4 * ((1.96 + z) * 2 / (0.5 * 0.1)) ** 2
     ours, fixed, _ = result.needs
     assert fixed.users == pytest.approx(wanted, rel=0.01)
-    assert result.budget == ours.users == pytest.approx(wanted, rel=0.04)
+    with_looks = wanted * ((2.06 + z) / (1.96 + z)) ** 2
+    assert result.budget == ours.users == pytest.approx(with_looks, rel=0.04)
     assert result.days == math.ceil(result.budget / 1000) + 14
     assert f"budget = {result.budget}, which takes about {result.days} days" in str(result)
 
