@@ -22,6 +22,7 @@ from .progress import Progress
 # Going on is futile if the chance of a clear result at the budget is below this.
 _LEAST_HOPE = 0.05
 _TOO_RARE = "too few outcomes differ from the usual one to be sure"
+_TOO_FEW = "the users are too few to be sure"
 
 
 def with_verdict(status: Status, experiment: Experiment, evidence: Evidence) -> Status:
@@ -39,7 +40,7 @@ def _with_precision(status: Status, estimate: Estimate) -> Status:
     if status.target_precision is None:
         return status
     needed = estimate.users_needed(status.target_precision)
-    is_reached = needed == 0 and status.health.is_sound
+    is_reached = needed == 0 and all(one.severity != "distrust" for one in status.findings)
     return replace(
         status,
         precision=estimate.precision,
@@ -82,11 +83,10 @@ class _Case(Progress):
 
     def _reservation(self, estimate: Estimate) -> str:
         """Why even a clear interval is not enough yet."""
-        if self.is_complete:
-            return ""
-        if estimate._lacking and not estimate._is_rate:  # Its large values may be still to come.
+        # The large values of an outcome such as revenue may be still to come.
+        if estimate._lacking and not (estimate._is_rate or self.is_complete):
             return _TOO_RARE
-        if SUSPECT_RATE in estimate.findings and not self.is_over:
+        if SUSPECT_RATE in estimate.findings and (not self.is_over or abs(estimate.effect) > 1):
             return "it implies a rate outside 0 to 100%, which more users must explain"
         return ""
 
@@ -130,8 +130,8 @@ class _Case(Progress):
         reason = f"the effect may be zero: its interval is {_range(estimate, interval)}."
         if is_clear(interval) or not math.isfinite(interval[0]):
             seems = _range(estimate, interval if is_clear(interval) else estimate.interval)
-            why = _TOO_RARE if estimate._lacking else "the users are too few to be sure"
-            reason = f"{why} of the effect, which seems to be {seems}."
+            why = self._reservation(estimate) or (_TOO_RARE if estimate._lacking else _TOO_FEW)
+            reason = f"the effect seems to be {seems}, but {why}."
         if self.status.state == "stopped":
             return reason
         onward = "raise the cost_budget and go on" if self.is_broke else "go on"

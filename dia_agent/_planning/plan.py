@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from .._base.display import number, span
 from .._base.errors import InputError, shown
-from .._base.values import DAY, check_positive, clean_number
 from .._data.files.roles import Roles
 from .._data.study import read_study
-from .._definition.experiment import Experiment, seconds
+from .._definition.experiment import Experiment
 from .._inference.intervals import normal_quantile
 from .._models.information import best_policy, fixed_split, information
 from .._models.samples import Array
 from .._results.findings import Finding, note
 from .assumptions import Assumptions
+from .goal import LEAST_USERS, MOST_USERS, Calendar, Goal
 from .result import FIXED, OURS, UNIFORM, Need, Plan
 from .runs import Path, Run, sums_of
 
 Duration = float | str | timedelta
-# Budgets are searched for among these, which lie half a percent apart.
-_LEAST_USERS, _MOST_USERS = 50, 10**11
-_SIZES = np.unique(np.geomspace(_LEAST_USERS, _MOST_USERS, 4_300).round())
 # A run depends a little on its budget, so a few find the size first, to within this factor.
 _SCOUTS, _MOST_ROUNDS, _NEAR = 4, 4, 1.3
 # Runs differ by a quarter in their information. This many times `runs` pin the power to 2 points.
@@ -37,10 +33,6 @@ _OWN_RUNS = 4
 _BATCH_SHARES = (1 / 32, 1 / 8, 1 / 4)
 # Fewer re-optimizations are easier to run, so the largest batch this close to the best is chosen.
 _NEAR_ENOUGH = 1.05
-# The verdict's planned looks have about the power of one look with this in place of 1.96.
-_WITH_LOOKS = 2.06
-# What is sensible: a year's traffic or, where that is not known, a very large product's.
-_SENSIBLE_DAYS, _SENSIBLE_USERS = 365, 10**7
 
 
 def plan(
@@ -82,7 +74,7 @@ def plan(
         runs: simulations of each design, whose draws the `seed` decides.
         progress: called with the share that is done.
     """
-    goal = _Goal.checked(effect, precision, power)
+    goal = Goal.checked(effect, precision, power)
     if (uptake is None) == (pilot is None):
         raise InputError("a plan starts from guesses or from data: give --uptake or --pilot")
     for name, value, least in (("runs", runs, 1), ("seed", seed, 0)):
@@ -90,7 +82,7 @@ def plan(
             raise InputError(f"{name} is {shown(value)}: give a whole number, {least} or more")
     if outcome_rate is not None and (outcome_sd is not None or pilot is not None):
         raise InputError("outcome_rate sets the outcome's spread: leave out outcome_sd and pilot")
-    calendar = _Calendar.checked(daily_users, outcome_delay, treatment_delay)
+    calendar = Calendar.checked(daily_users, outcome_delay, treatment_delay)
     if uptake is None:
         roles = Roles(
             instruments=[instrument], treatment=treatment, outcome=outcome, categorical=[instrument]
@@ -120,7 +112,7 @@ def plan(
     return replace(planner.plan(notes, progress or (lambda share: None)), assumed=assumed)
 
 
-def _assumed(world: Assumptions, goal: _Goal, rate: float | None, *, is_guessed: bool) -> str:
+def _assumed(world: Assumptions, goal: Goal, rate: float | None, *, is_guessed: bool) -> str:
     uptakes = span((world.uptake.min(), world.uptake.max()), 3)
     text = f"Assumed: uptakes from {uptakes}, "
     if rate is not None:
@@ -136,7 +128,7 @@ def _assumed(world: Assumptions, goal: _Goal, rate: float | None, *, is_guessed:
     return text
 
 
-def _from_pilot(data: Any, roles: Roles, goal: _Goal) -> tuple[Assumptions, list[Finding]]:
+def _from_pilot(data: Any, roles: Roles, goal: Goal) -> tuple[Assumptions, list[Finding]]:
     study = read_study(data, roles)
     used = f"Using {study.samples.is_complete().sum():,} of the pilot's {study.rows:,} rows."
     findings = [note("pilot_used", used), *study.findings]
@@ -144,91 +136,10 @@ def _from_pilot(data: Any, roles: Roles, goal: _Goal) -> tuple[Assumptions, list
 
 
 @dataclass(frozen=True)
-class _Goal:
-    effect: float | None
-    precision: float
-    """For an effect, the one that has its power in large samples."""
-    power: float
-
-    @classmethod
-    def checked(cls, effect: object, precision: object, power: object) -> _Goal:
-        if (effect is None) == (precision is None):
-            raise InputError("a plan needs one goal: give --effect, or else --precision")
-        share, z = clean_number(power, "power"), normal_quantile(0.95)
-        if not 0.5 <= share < 1:
-            raise InputError(
-                f"power is {shown(power)}: give a share from 0.5 to below 1, such as 0.8"
-            )
-        if effect is None:
-            return cls(None, check_positive(precision, "precision"), share)
-        signed = clean_number(effect, "effect")
-        size = check_positive(abs(signed), "the effect's size")
-        return cls(signed, size * z / (z + NormalDist().inv_cdf(share)), share)
-
-    def users(
-        self, paths: Sequence[Path], *, typical: bool = False, looks: bool = True
-    ) -> int | None:
-        """The fewest with which `power` of these runs succeed; for a `typical` precision, half."""
-        sums = sums_of(paths, _SIZES)
-        if self.effect is not None:
-            critical = _WITH_LOOKS if looks else normal_quantile(0.95)
-            is_enough = sums.power(abs(self.effect), critical).mean(axis=0) >= self.power
-        else:
-            share = 0.5 if typical else self.power
-            is_enough = np.quantile(sums.half_width(), share, axis=0) <= self.precision
-        return int(_SIZES[is_enough.argmax()]) if is_enough.any() else None
-
-
-@dataclass(frozen=True)
-class _Calendar:
-    daily_users: float | None
-    outcome_days: float
-    treatment_days: float
-
-    @classmethod
-    def checked(cls, daily_users: object, outcome: object, treatment: object) -> _Calendar:
-        delays = _days(outcome, "outcome_delay"), _days(treatment, "treatment_delay")
-        if daily_users is None and any(delays):
-            raise InputError("a delay means something only beside the traffic: give --daily-users")
-        pace = None if daily_users is None else check_positive(daily_users, "daily_users")
-        return cls(pace, *delays)
-
-    @property
-    def lag(self) -> int:
-        return round((self.daily_users or 0) * self.treatment_days)
-
-    @property
-    def sensible_users(self) -> float:
-        return self.daily_users * _SENSIBLE_DAYS if self.daily_users else _SENSIBLE_USERS
-
-    def days(self, users: int) -> int | None:
-        wait = max(self.outcome_days, self.treatment_days)
-        return math.ceil(users / self.daily_users + wait) if self.daily_users else None
-
-
-def _days(duration: object, what: str) -> float:
-    try:
-        length = clean_number(seconds(duration), what)
-    except ValueError as error:
-        raise InputError(f"{what}: {error}") from None
-    if length < 0:
-        raise InputError(f"{what} is {shown(duration)}: give a duration such as '7d'")
-    if 0 < length < _SENSIBLE_DAYS and not _has_unit(duration):  # Surely meant as days.
-        raise InputError(
-            f"{what} is {shown(duration)}, which would be seconds: give a unit, as in '{length:g}d'"
-        )
-    return length / DAY
-
-
-def _has_unit(duration: object) -> bool:
-    return isinstance(duration, timedelta) or str(duration).strip()[-1].isalpha()
-
-
-@dataclass(frozen=True)
 class _Planner:
     world: Assumptions
-    goal: _Goal
-    calendar: _Calendar
+    goal: Goal
+    calendar: Calendar
     control: str | None
     runs: int
     seed: int
@@ -281,7 +192,7 @@ class _Planner:
         experiment = Experiment(
             name="plan",
             instruments=names,
-            budget=int(min(max(budget, _LEAST_USERS), _MOST_USERS)),
+            budget=int(min(max(budget, LEAST_USERS), MOST_USERS)),
             batch_size=batch_size,
             control=None if control is None else names[control],
         )
@@ -292,14 +203,14 @@ class _Planner:
     def _scouted(self, budget: float, *, adapts: bool) -> float:
         """About the budget that is needed, from a first guess."""
         for _ in range(_MOST_ROUNDS):
-            found = self.goal.users([*self._paths(budget, _SCOUTS, adapts=adapts)]) or _MOST_USERS
+            found = self.goal.users([*self._paths(budget, _SCOUTS, adapts=adapts)]) or MOST_USERS
             budget, guess = found, budget
             if 1 / _NEAR < budget / guess < _NEAR:
                 break
         return budget
 
     def _by_batch_size(self, budget: float) -> dict[int, int | None]:
-        sizes = {max(int(float(f"{budget * share:.1g}")), _LEAST_USERS) for share in _BATCH_SHARES}
+        sizes = {max(int(float(f"{budget * share:.1g}")), LEAST_USERS) for share in _BATCH_SHARES}
         return {
             size: self.goal.users(
                 [*self._paths(budget, self.runs, adapts=True, batch_size=size)], typical=True
@@ -314,12 +225,12 @@ class _Planner:
         world, control = self.world, self.world.instruments.index(self.control)
         shares = fixed_split(len(world.uptake), control)
         pooled = Path.steady(world, shares, np.where(np.arange(len(shares)) == control, -1.0, 1.0))
-        users = self.goal.users([pooled], looks=False) or _MOST_USERS
+        users = self.goal.users([pooled], looks=False) or MOST_USERS
         lift = world.uptake - shares @ world.uptake
         for _ in range(_MOST_ROUNDS):  # What fitting the dummies costs depends on the users.
             strength = users * (shares @ lift**2) / (shares @ world.uptake_variance + 1e-300)
             dummies = Path.steady(world, shares, lift, 1 + (len(shares) - 2) / strength)
-            users = self.goal.users([dummies], looks=False) or _MOST_USERS
+            users = self.goal.users([dummies], looks=False) or MOST_USERS
         return [
             min(pooled, dummies, key=lambda one: self.goal.users([one], looks=False) or math.inf)
         ]

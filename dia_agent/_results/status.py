@@ -201,8 +201,8 @@ class Status(Result):
             verdict = "We cannot say yet how many more users it needs."
             if self.precision_reached:
                 verdict = "It is reached."
-            elif not self.health.is_sound:
-                verdict = "It cannot count as reached while so many events do not count."
+            elif any(one.severity == "distrust" for one in self.findings):
+                verdict = "It cannot count as reached while the result is not to be trusted."
             elif self.users_needed:
                 verdict = f"It needs about {self.users_needed:,} more complete samples."
             now, target = number(self.precision or 0, 3), number(self.target_precision)

@@ -9,7 +9,7 @@ from dia_agent import Agent, Reader, simulate, worlds
 from dia_agent._base import kept
 from dia_agent._decision.evidence import Evidence, Gather
 from dia_agent._decision.verdict import with_verdict
-from dia_agent._inference.advice import advice
+from dia_agent._inference.advice import SUSPECT_RATE, advice
 from dia_agent._inference.estimate import with_findings
 from dia_agent._inference.outlook import Outlook
 from dia_agent._runtime import agent as runtime
@@ -57,6 +57,7 @@ async def judge(sqlite, found):
         state="running",
         lacking=0,
         paused=(),
+        findings=(),
         **fields,
     ):
         """The effect lies so many standard errors from zero.
@@ -78,7 +79,7 @@ async def judge(sqlite, found):
             _lacking=lacking,
             diagnostics=replace(found.diagnostics, **checks or {}),
         )
-        estimate = with_findings(estimate, *advice(estimate.diagnostics, bounded=True))
+        estimate = with_findings(estimate, *findings, *advice(estimate.diagnostics, bounded=True))
         status = replace(
             blank,
             enrolled=users,
@@ -126,6 +127,13 @@ def test_the_end_of_the_money_is_a_planned_end(judge):
     assert "money for nudges is gone" in judge(1, **money).reason
     assert "raise the cost_budget" in judge(1, **money).reason
     assert judge(2.5, **money).kind == "conclusive"
+
+
+def test_an_effect_of_over_100_points_that_the_data_lean_against_is_never_conclusive(judge, found):
+    errors = 1.72 / found.std_error
+    assert judge(errors, users=5000).kind == "conclusive"
+    verdict = judge(errors, users=5000, findings=[SUSPECT_RATE])
+    assert verdict.kind == "budget_spent" and "outside 0 to 100%" in verdict.reason
 
 
 def test_the_reason_is_the_real_one(judge, found):
