@@ -43,8 +43,10 @@ def _with_ties(logits: Array, posterior_sd: Array, cost: float) -> Array:
     return closest
 
 
-def offsets(outputs: Array, narrow: Array, wide: Array, cost: float, active: Array) -> Array:
-    """(2K + 1,) to add to (users, 2K + 1) outputs. Ties may `cost` each role this share.
+def offsets(
+    outputs: Array, narrow: Array, wide: Array, costs: tuple[float, float], active: Array
+) -> Array:
+    """(2K + 1,) to add to (users, 2K + 1) outputs. `costs` are what each role's ties may take.
 
     The logits are uncertain by `wide`, which tempering makes `narrow`.
 
@@ -54,7 +56,7 @@ def offsets(outputs: Array, narrow: Array, wide: Array, cost: float, active: Arr
     result = np.zeros(outputs.shape[1])
     # Between the roles' best instruments, and after their prices.
     gap = outputs[:, :-1].reshape(len(outputs), 2, -1)[:, :, active].max(axis=2).sum(axis=1).mean()
-    for start in (0, len(active)):
+    for start, cost in zip((0, len(active)), costs, strict=True):
         role = start + np.flatnonzero(active)
         tied = _with_ties(outputs[:, role], wide[active], cost * gap)
         wanted = probability_of_best(tied, narrow[active]).mean(axis=0)

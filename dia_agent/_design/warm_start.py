@@ -28,6 +28,9 @@ _TIE = 0.02
 # Of the information, as the model of uptake expects it; without a control, both roles divide it.
 # Most comes back, since what is shared is also explored. With half, equal nudges share unevenly.
 _SHARING_COST = 0.1
+# The control's role is hardly shared, since a weak nudge in its place blurs whose effect it is.
+# This much keeps in view a nudge that may lower uptake.
+_CONTROL_COST = 0.01
 # On the logit scale: neither role gets under 18% of the users, whatever the noise model says.
 _MOST_GATE = 1.5
 # A softmax at this many standard deviations is closest to the probabilities of normal draws.
@@ -41,15 +44,17 @@ class Exploration(NamedTuple):
 
     narrowing: float = _NARROWING
     """The factor on the posterior's standard deviation."""
-    sharing_cost: float = 0.0
+    sharing_costs: tuple[float, float] = (0.0, 0.0)
     """Of the information: what each role may give up for nudges that cannot be told apart."""
 
     @classmethod
     def of(cls, later: float, *, has_control: bool) -> Exploration:
         """`later` is the share of the remaining users who come after the next batch."""
         if has_control:
-            return cls(_NARROWING + _EXPLORATION_WITH_CONTROL * later**2, _SHARING_COST)
-        return cls(_NARROWING + _EXPLORATION * later**2, _SHARING_COST / 2)
+            return cls(
+                _NARROWING + _EXPLORATION_WITH_CONTROL * later**2, (_SHARING_COST, _CONTROL_COST)
+            )
+        return cls(_NARROWING + _EXPLORATION * later**2, (_SHARING_COST / 2,) * 2)
 
 
 def warm_start(
@@ -91,6 +96,6 @@ def warm_start(
     # What is worth exploring depends on the prices, and the prices on what is explored.
     rough = limits.shift(outputs, *tables)
     narrow, wide = spread / temperature, posterior_sd / temperature
-    shifts = offsets(outputs + rough, narrow, wide, exploration.sharing_cost, active)
+    shifts = offsets(outputs + rough, narrow, wide, exploration.sharing_costs, active)
     direct[0] += shifts + limits.shift(outputs + shifts, *tables)
     return limits.policy(basis, direct)
