@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from .._models.drift import TRAIL
 from .._models.samples import Array, by_cluster
 from .intervals import Score
 from .units import LEAST_FOR_A_TEST
@@ -78,7 +79,11 @@ def shared_noise(residual: Array, instrument: Array) -> float:
 
     It is 1 for a difference too small to matter.
     """
-    size, parts = np.abs(residual), periods(len(residual))
+    # About local medians, to allow for drift. Any mean would spread each rare outcome over its
+    # neighbours, whose sizes would then not be independent.
+    blocks = np.array_split(residual, max(len(residual) // TRAIL, 1))
+    size = np.abs(np.concatenate([block - np.median(block) for block in blocks]))
+    parts = periods(len(residual))
     usual = (np.bincount(instrument, size) / np.bincount(instrument).clip(1))[instrument]
     excess = size - usual
     means = np.array([excess[rows].mean() for rows in parts])

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._models.drift import detrended
 from .._models.information import weighted_sum
 from .._models.nuisance import Features
 from .._models.samples import Array, Covariates, Samples, chunks
@@ -49,10 +48,10 @@ class Martingale:
         return replace(self, terms=replace(self.terms, weight=weight))
 
     def untreated(self, samples: Samples, effect: float) -> Array:
-        """The outcomes less the effect, less the latest model of the baseline and less drift."""
+        """The outcomes less the effect, and less the latest model of the baseline."""
         latest = self.terms.latest
         effects = self.x @ latest.effect if self.varies else effect
-        return detrended(samples.outcome - effects * samples.treatment - self.x @ latest.baseline)
+        return np.asarray(samples.outcome - effects * samples.treatment - self.x @ latest.baseline)
 
     def average(self, enrolled: Covariates) -> Score:
         """The score of the effect, or of its average over the enrolled users."""

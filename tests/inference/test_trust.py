@@ -9,6 +9,7 @@ from benchmarks.looks import samples_of
 from benchmarks.products import HiddenGroups, Planned, Product
 from benchmarks.verdict import COUPONS, with_staff
 from dia_agent import analyze, simulate, worlds
+from dia_agent._inference.homogeneity import shared_noise
 from dia_agent._inference.infer import infer
 
 
@@ -166,3 +167,15 @@ def test_the_average_over_all_users_leaves_out_those_who_could_not_be_nudged():
         for some in (data, {name: column[~is_staff] for name, column in data.items()})
     )
     assert found.interval == pytest.approx(without.interval) and "could be nudged" in found.among
+
+
+@pytest.mark.parametrize("rate", [0.002, 0.02, 0.99])
+def test_a_steady_rare_outcome_is_no_sorted_list(rate):
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(40):
+        alarms += (
+            shared_noise(1.0 * (rng.random(20_000) < rate), rng.integers(2, size=20_000)) < 0.002
+        )
+    assert alarms <= 1
+    rates = min(rate, 1 - rate) * np.linspace(0, 2, 100_000)
+    assert shared_noise(1.0 * (rng.random(100_000) < rates), rng.integers(2, size=100_000)) < 0.002
