@@ -67,7 +67,7 @@ async def run_demo(
         f"Estimate {estimate.effect:.4g}; the truth is {truth:g}. Outcomes travelled {route}.\n"
         f"Gain over a uniform split: {checks.gain:.2g} times the information, "
         f"so about {checks.users_saved:,.0f} users saved.\n"
-        f"Over half for the control and the nudges pooled: {checks.gain_over_fixed:.2g} times.\n"
+        f"Over half for the control, analyzed at its best: {checks.gain_over_fixed:.2g} times.\n"
         f"The report is in {report}"
     )
     figures = estimate.to_dict()
