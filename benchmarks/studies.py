@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
-import tempfile
-import time
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import closing
@@ -12,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from dia_agent import Agent, Estimate, analyze, simulate
+from dia_agent import Estimate, analyze, simulate
 from dia_agent._data.files.roles import Roles
 from dia_agent._data.study import read_study
 from dia_agent._inference.effects import is_unusual
 from dia_agent._inference.martingale import Martingale
 from dia_agent._inference.tails import samples_lacking, tail_factor
-from dia_agent._runtime.link import Link
 
 from .common import Runner, header, options, row
 from .worlds import FIVE, Purchases, Threshold
@@ -164,33 +160,6 @@ def direct_effect(floor: float, seed: int) -> dict[str, Any]:
     }
 
 
-async def lossy_log(url: str, fault: str, seed: int) -> tuple[Estimate, bool]:
-    """A log in which 38% of the events have the fault, and whether its precision is reached."""
-    world, rng, count = Threshold(*FIVE), np.random.default_rng(seed), 1500
-    experiment = world.experiment(seed=seed, outcome_window=0.01, target_precision=10)
-    async with Agent(experiment, url, worker=False, synchronous="normal") as agent:
-        start, link = time.time(), Link(agent)
-        given = await agent.assign_many(range(count))
-        chosen = np.array([world.instruments.index(one.instrument) for one in given])
-        faults = {"refused": {"outcome": "n/a"}, "unmatched": {"unit_id": "other"}, "none": {}}
-        events = [
-            {"unit_id": user, "treatment": treatment, "outcome": outcome, "at": start}
-            | (faults[fault] if rng.random() < 0.38 else {})
-            for user, (treatment, outcome) in enumerate(
-                np.transpose(world.respond({}, chosen, rng))
-            )
-        ]
-        await link.record([link.event(event) for event in events])
-        await asyncio.sleep(0.02)
-        return await agent.estimate(), bool((await agent.status()).precision_reached)
-
-
-def health(fault: str, seed: int) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as folder:
-        result, is_reached = asyncio.run(lossy_log(f"sqlite:///{folder}/log.db", fault, seed))
-    return {"health": "do not count" in " ".join(result.warnings), "reached": is_reached}
-
-
 def main(arguments: Namespace, run: Runner) -> None:
     header("study", "coverage", "textbook 2SLS", "median effect", "warned")
     for name in run.chosen(STUDIES):
@@ -214,11 +183,6 @@ def main(arguments: Namespace, run: Runner) -> None:
             found = run(direct_effect, floor, runs=min(arguments.runs, 200))
             shares = [f"{found[key].mean():.1%}" for key in ("caught", "told")]
             row([floor, f"{found['effect'].mean():.2f}", *shares])
-    if run.chosen(["health"]):
-        header("38% of the events", "warned of that", "precision reached")
-        for fault in ("none", "refused", "unmatched"):
-            found = run(health, fault, runs=min(arguments.runs, 60))
-            row([fault, *(f"{found[key].mean():.1%}" for key in ("health", "reached"))])
 
 
 if __name__ == "__main__":

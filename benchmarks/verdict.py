@@ -17,12 +17,14 @@ from dia_agent._inference.intervals import is_clear
 from dia_agent.results import Run
 from dia_agent.worlds import World
 
+from . import feeds
 from .common import Runner, header, options, row
 from .living import guarded
 from .looks import Look, followed, look_at, samples_of
 from .products import CELLS, KINDS, LAYOUTS, NUDGES, HiddenGroups, Planned, Product
 
 LOOKS, FAULT_LOOKS, STOPPING_LOOKS = 10, 5, 20
+FEED_RUNS = 52
 FAULTS = ("direct", "sooner", "channels")
 COUPONS = (0.2, 0.23, 0.24, 0.25)
 SINGLE_WORLDS: dict[str, tuple[World, int]] = {
@@ -233,6 +235,8 @@ def main(arguments: Namespace, run: Runner) -> None:
         header("guardrail", "alarm")
         for case in ("whale", "tripled", "tripled-with-whale", "as-detectable"):
             row([case, *_shares(run(guardrail, case), "alarm")])
+    if run.chosen(["feeds"]):
+        feeds.tables(run, min(arguments.runs, FEED_RUNS))
     if run.chosen(["sound"]):
         sound_table(run, arguments.runs)
 

@@ -13,7 +13,7 @@ from ._output.report.page import Report
 from ._planning.result import Need, Plan
 from ._planning.simulate import Run
 from ._results.guardrail import Guardrail
-from ._results.health import Health
+from ._results.health import Feed, Health
 from ._results.status import Timeline, Verdict
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Diagnostics",
     "DirectEffect",
     "Effect",
+    "Feed",
     "Guardrail",
     "Health",
     "InstrumentSummary",

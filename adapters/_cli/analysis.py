@@ -11,7 +11,7 @@ import typer
 import dia_agent
 from dia_agent import InputError
 
-from .options import Json, Level, split
+from .options import Cap, Json, Level, Only, Since, Until, Without, set_aside, split
 from .terminal import progress, say, show
 
 InstrumentColumn = Annotated[str, typer.Option(metavar="COLUMN", help="The nudge given.")]
@@ -54,6 +54,11 @@ def analyze(
         typer.Option(metavar="PREFIX", help="For adaptive data: p_ for columns p_none, p_email."),
     ] = None,
     level: Level = 0.95,
+    only: Only = None,
+    without: Without = None,
+    since: Since = None,
+    until: Until = None,
+    cap: Cap = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -75,6 +80,7 @@ def analyze(
             cluster=cluster,
             order=order,
             level=level,
+            **set_aside(only, without, since, until, cap),
         )
     show(result.to_dict(), result.summary(), as_json=as_json)
 

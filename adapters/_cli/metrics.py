@@ -79,6 +79,7 @@ def _analyzed(status: Status, findings: set[Finding]) -> Iterator[Any]:
     for code, severity in sorted({(one.code, one.severity) for one in findings}):
         found.add_metric([status.name, code, severity], 1)
     yield found
+    yield from _feeds(status)
     if not status.guardrails:
         return
     meaning = "Guardrails of nudges that do clear harm and are not paused: see `dia status`."
@@ -91,3 +92,23 @@ def _analyzed(status: Status, findings: set[Finding]) -> Iterator[Any]:
     for one in status.guardrails:
         harm.add_metric([status.name, one.metric, one.nudge], one.harms)
     yield harm
+
+
+def _feeds(status: Status) -> Iterator[Any]:
+    from prometheus_client.core import GaugeMetricFamily
+
+    silent, last, lost = (
+        GaugeMetricFamily(f"dia_feed_{name}", meaning, labels=["experiment", "value"])
+        for name, meaning in (
+            ("silent", "1 if this value is due and has stopped coming."),
+            ("last_value_timestamp_seconds", "When its latest value happened."),
+            ("lost_ratio", "The share of it that enrolled users sent and that does not count."),
+        )
+    )
+    for feed in status.health.feeds:
+        labels = [status.name, feed.name]
+        silent.add_metric(labels, feed.silent_since is not None and feed.silent_until is None)
+        lost.add_metric(labels, feed.lost)
+        if feed.last_at:
+            last.add_metric(labels, feed.last_at.timestamp())
+    yield from (silent, last, lost)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import dia_agent
+from dia_agent import InputError
 
 ExperimentFile = Annotated[
     Path, typer.Argument(envvar="DIA_EXPERIMENT", help="The experiment's TOML file.")
@@ -29,6 +30,45 @@ Database = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Level = Annotated[float, typer.Option(help="The intervals' confidence.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+_ASIDE = "Set data aside"
+Only = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COVARIATE=VALUES",
+        help="Keep these users, as in plan=pro,basic or spend=0..500",
+        rich_help_panel=_ASIDE,
+    ),
+]
+Without = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAMES", help="Nudges or covariates to leave out.", rich_help_panel=_ASIDE
+    ),
+]
+Since = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Keep users assigned from then on.", rich_help_panel=_ASIDE),
+]
+Until = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Keep users assigned before then.", rich_help_panel=_ASIDE),
+]
+Cap = Annotated[
+    float | None, typer.Option(help="The most that a value counts as.", rich_help_panel=_ASIDE)
+]
+
+
+def set_aside(only: Only, without: Without, since: Since, until: Until, cap: Cap) -> dict[str, Any]:
+    """As the arguments of an estimate."""
+    chosen: dict[str, Any] = {}
+    for entry in only or ():
+        name, _, values = (part.strip() for part in entry.partition("="))
+        if not (name and values) or name in chosen:
+            raise InputError(f"--only is {entry!r}: name each covariate once, as in plan=pro,basic")
+        low, is_range, high = values.partition("..")
+        ends = {end: value for end, value in (("min", low), ("max", high)) if value}
+        chosen[name] = ends if is_range else split([values])
+    return {"only": chosen, "without": split(without), "since": since, "until": until, "cap": cap}
 
 
 def open_reader(

@@ -8,7 +8,21 @@ from typing import Annotated
 
 import typer
 
-from .options import Database, Force, Json, Level, Which, open_reader, split
+from .options import (
+    Cap,
+    Database,
+    Force,
+    Json,
+    Level,
+    Only,
+    Since,
+    Until,
+    Which,
+    Without,
+    open_reader,
+    set_aside,
+    split,
+)
 from .terminal import progress, show
 
 
@@ -27,13 +41,19 @@ def estimate(
     effect_modifiers: Annotated[
         list[str] | None, typer.Option(help="Covariates, in place of the experiment's modifiers.")
     ] = None,
+    only: Only = None,
+    without: Without = None,
+    since: Since = None,
+    until: Until = None,
+    cap: Cap = None,
     as_json: Json = False,
 ) -> None:
     """Estimate the effect from the log."""
     modifiers = split(effect_modifiers) if effect_modifiers else None
+    aside = set_aside(only, without, since, until, cap)
     with progress("Estimating") as done:
         reader = open_reader(database, experiment, done)
-        result = reader.estimate(level, metric=metric, effect_modifiers=modifiers)
+        result = reader.estimate(level, metric=metric, effect_modifiers=modifiers, **aside)
     show(result.to_dict(), result.summary(), as_json=as_json)
 
 
@@ -44,11 +64,17 @@ def report(
         Path | None, typer.Option("--output", "-o", help="Default: dia-NAME.html")
     ] = None,
     level: Level = 0.95,
+    only: Only = None,
+    without: Without = None,
+    since: Since = None,
+    until: Until = None,
+    cap: Cap = None,
     as_json: Json = False,
 ) -> None:
     """Write the result as one HTML file that needs no network."""
+    aside = set_aside(only, without, since, until, cap)
     with progress("Estimating") as done:
-        page = open_reader(database, experiment, done).report(level)
+        page = open_reader(database, experiment, done).report(level, **aside)
     path, result = page.save(output), page.estimate
     verdict, alarms = page.status.verdict, [f"Warning: {text}" for text in page.status.alarms]
     fields = {"report": str(path), **result.to_dict(), "verdict": page.status.to_dict()["verdict"]}

@@ -7,7 +7,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 
@@ -68,8 +68,12 @@ def span(interval: tuple[float, float], digits: int = 4) -> str:
     return f"{number(low, digits)} to {number(high, digits)}"
 
 
-def when(moment: datetime) -> str:
-    return f"{moment.day} {moment:%b %Y, %H:%M} UTC"
+def moment(seconds: float) -> datetime:
+    return datetime.fromtimestamp(seconds, UTC)
+
+
+def when(time: datetime) -> str:
+    return f"{time.day} {time:%b %Y, %H:%M} UTC"
 
 
 def counted(count: float, noun: str) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from decimal import Decimal
 from numbers import Integral, Real
 from uuid import UUID
@@ -17,6 +17,7 @@ from .errors import InputError, shown
 
 DAY = 86_400.0
 Kinds = Mapping[str, str | Sequence[str]]
+Time = datetime | date | str | float
 Values = dict[str, float | str]
 
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
@@ -102,6 +103,8 @@ def clean_time(value: object, what: str) -> float:
     moment = value
     if isinstance(value, np.datetime64):
         moment = float((value - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    if type(value) is date:
+        moment = datetime(value.year, value.month, value.day)
     if isinstance(value, str):
         try:
             moment = float(value) if _EPOCH_TEXT.fullmatch(value) else datetime.fromisoformat(value)

@@ -124,8 +124,7 @@ def to_times(column: Any, name: str) -> Array:
         return days
     if holds_numbers(values):
         return to_numbers(values, name)
-    moments = [cell.isoformat() if type(cell) is date else cell for cell in values.tolist()]
-    what = f"a time in column {name!r}"
+    moments, what = values.tolist(), f"a time in column {name!r}"
     return np.array([np.nan if is_missing(at) else clean_time(at, what) / 86400 for at in moments])
 
 

@@ -14,6 +14,8 @@ from .._results.status import Status
 from .progress import Progress
 from .questions import EffectOn, Guardrails, Question, guarded
 
+_USUAL = EffectOn(predicts=False)
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -29,7 +31,8 @@ def is_watched(experiment: Experiment) -> bool:
 
 def too_early(status: Status, experiment: Experiment) -> Evidence | None:
     """The evidence while there is so little that no user need be read."""
-    if status.complete >= LEAST_ROWS or is_watched(experiment):
+    has_nothing = not (status.complete or any(status.events.values()))
+    if (status.enrolled >= LEAST_ROWS and not has_nothing) or is_watched(experiment):
         return None
     estimate = with_findings(Estimate(), advice.filled(advice.TOO_FEW, n=status.complete))
     return Evidence(estimate, (), last_nudged=status.enrolled)
@@ -37,7 +40,15 @@ def too_early(status: Status, experiment: Experiment) -> Evidence | None:
 
 @dataclass(frozen=True)
 class Gather(Question[Evidence]):
-    def answer(self, data: Snapshot, known: Estimate | None = None) -> Evidence:
-        """`known` is the estimate at the usual level, if the caller has it already."""
-        estimate = known or EffectOn(predicts=False).answer(data)
-        return Evidence(estimate, Guardrails().answer(data), Progress.of(data).last_nudged)
+    of: EffectOn = _USUAL
+
+    def metrics(self, experiment: Experiment) -> list[str]:
+        self.of.metrics(experiment)
+        return list(experiment.metrics)
+
+    def answer(self, data: Snapshot) -> Evidence:
+        return Evidence(
+            self.of.answer(data, also_audit=data.experiment.metrics),
+            Guardrails(selection=self.of.selection).answer(data),
+            Progress.of(data).last_nudged,
+        )

@@ -14,7 +14,7 @@ from .._definition.experiment import Experiment
 from .._inference.advice import OBSTACLES, SUSPECT_RATE, USERS_CHANGE
 from .._inference.estimate import Estimate
 from .._inference.intervals import is_clear
-from .._results.health import DO_NOT_TRUST, Health
+from .._results.health import DO_NOT_TRUST, judged
 from .._results.status import Status, Verdict
 from .evidence import Evidence
 from .progress import Progress
@@ -27,9 +27,13 @@ _TOO_FEW = "the users are too few to be sure"
 
 def with_verdict(status: Status, experiment: Experiment, evidence: Evidence) -> Status:
     estimate = evidence.estimate
-    checks = [one for one in estimate.findings if one not in (estimate.health or Health()).findings]
+    health = estimate.health or status.health
+    checks = [one for one in estimate.findings if one not in health.findings]
     failed = tuple(one for one in checks if one.severity == "distrust")
-    status = replace(status, guardrails=evidence.guardrails, _failed_checks=failed)
+    # The evidence may lag, and the counts do not.
+    audited = replace(status.health, feeds=health.feeds, erased=health.erased)
+    health = judged(audited, health.findings)
+    status = replace(status, health=health, guardrails=evidence.guardrails, _failed_checks=failed)
     status = _with_precision(status, estimate)
     return replace(
         status, verdict=_Case(status, experiment, evidence.last_nudged).verdict(estimate)
@@ -53,7 +57,7 @@ def _with_precision(status: Status, estimate: Estimate) -> Status:
 class _Case(Progress):
     def verdict(self, estimate: Estimate) -> Verdict:
         if reasons := [one.message for one in self.status.findings if one.severity == "distrust"]:
-            verdict = Verdict("do_not_trust", " ".join(reasons).removeprefix(DO_NOT_TRUST))
+            verdict = Verdict("do_not_trust", " ".join(reasons).replace(DO_NOT_TRUST, ""))
         elif reason := self._why_conclusive(estimate):
             return Verdict("conclusive", reason + self._next_step(estimate))
         elif self.is_over:

@@ -60,6 +60,7 @@ _Duration = Annotated[float, Field(gt=0, le=3650 * 86400), BeforeValidator(secon
 # TOML has no null, so the word "missing" stands for it.
 _Default = Annotated[float | None, BeforeValidator(lambda v: None if v == "missing" else v)]
 _Amount = Annotated[float, Field(ge=0, le=limits.MAGNITUDE)]
+_Cap = Annotated[float, Field(ge=-limits.MAGNITUDE, le=limits.MAGNITUDE)]
 Rule = Literal["first", "last", "sum", "max"]
 
 
@@ -111,6 +112,8 @@ class Metric(_Settings):
     """The value of a user who has sent none by then. None leaves them out."""
     guardrail: bool | Literal["fall"] = False
     """True if a rise is harm, and "fall" if a fall is."""
+    cap: _Cap | None = None
+    """A user's value counts as at most this."""
 
 
 class Experiment(_Settings):
@@ -157,6 +160,10 @@ class Experiment(_Settings):
     """What several treatments of one user come to."""
     outcome_rule: Rule = "last"
     """What several outcomes of one user come to."""
+    outcome_cap: _Cap | None = None
+    """A user's outcome counts as at most this. The log keeps what was sent."""
+    unknown_users: Literal["judge", "strangers", "ours"] = "judge"
+    """Whose the events of ids that were never assigned are. By default the evidence decides."""
     hold_period: _Duration = 7 * 86400.0
     """How long an event waits for its user to be assigned."""
     metrics: dict[str, Metric] = {}
@@ -186,6 +193,18 @@ class Experiment(_Settings):
         except ValidationError as error:
             known = [*cls.model_fields, *Search.model_fields, *Metric.model_fields]
             raise experiment_file.explained(error, path, known) from None
+
+    def _value(self, name: str) -> Metric:
+        """The settings of "treatment", of "outcome" or of a metric."""
+        if name in self.metrics:
+            return self.metrics[name]
+        is_outcome = name == "outcome"
+        return Metric.model_construct(
+            rule=self.outcome_rule if is_outcome else self.treatment_rule,
+            window=(None if is_outcome else self.treatment_window) or self.outcome_window,
+            default=self.default_outcome if is_outcome else self.default_treatment,
+            cap=self.outcome_cap if is_outcome else None,
+        )
 
     @field_validator("name")
     @classmethod

@@ -32,6 +32,13 @@ class Event(NamedTuple):
     metrics: dict[str, float] | None = None
     ignored: tuple[str, ...] = ()
 
+    def values(self) -> dict[str, float]:
+        """Those that it has, by name."""
+        values = {} if self.treatment is None else {"treatment": self.treatment}
+        if self.outcome is not None:
+            values["outcome"] = self.outcome
+        return values | self.metrics if self.metrics else values
+
 
 class Reject(NamedTuple):
     """A message, or a part of one, that did not pass the checks."""

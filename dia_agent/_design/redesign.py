@@ -37,6 +37,7 @@ def redesign(
     spent: float = 0.0,
 ) -> Proposal:
     """The policy for the remaining users. It needs treatments, and uses what outcomes there are."""
+    enrolled = enrolled.capped(experiment.outcome_cap)
     rows = settled_rows(enrolled.treatment)
     # Users who are eligible for one instrument alone, such as staff, are unlike the others.
     has_choice = history.eligible_sets.sum(axis=1) > 1

@@ -80,8 +80,8 @@ FEW_CLUSTERS = warning(
 UNBALANCED = distrust(
     "covariate_imbalance",
     "Covariate {names} is out of balance between the nudges (p = {p:.1g}). If it was measured "
-    "after the nudge, it biases the effect: leave it out, and the effect is {effect}. Otherwise "
-    "rows were dropped, or the probabilities are not those that were used.",
+    "after the nudge, it biases the effect: name it in `without`, and the effect is {effect}. "
+    "Otherwise rows were dropped, or the probabilities are not those that were used.",
 )
 UNMOVED = warning(
     "users_unmoved",
@@ -95,8 +95,12 @@ EFFECT_VARIES = warning(
 )
 FEW_DECIDE = warning(
     "extreme_outcomes",
-    "A few extreme outcomes carry most of the noise, so the interval is approximate. "
-    "Consider capping the outcome.",
+    "A few extreme outcomes carry most of the noise, so the interval is approximate.",
+)
+CAP_SUGGESTED = note(
+    "cap_suggested",
+    "The largest values, of {users}, hold {share:.0%} of the variance. With cap={cap} the interval "
+    "is narrower, and the effect is that on values of at most {cap}.",
 )
 USERS_CHANGE = warning(
     "users_change",
@@ -134,15 +138,16 @@ def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[Finding]:
             "nudges_disagree",
             f"The nudges disagree about the effect (p = {diagnostics.overidentification_p:.1g}). "
             "One may act on the outcome directly, or the effect differs between the users that "
-            "they move. Compare the effects by nudge.",
+            "they move. Compare the effects by nudge, and name the odd one in `without`.",
         )
     if diagnostics.inequality_p < ALARM:
         yield distrust(
             "impossible_data",
             "Nudges that act only through the treatment cannot give these data "
             f"(p = {diagnostics.inequality_p:.1g}). A nudge changes the outcome by itself, some "
-            "users take the treatment less because of it, or treatments go unrecorded. Check the "
-            "treatments' feed, and compare with a control that differs only in the nudge.",
+            "users take the treatment less because of it, or treatments go unrecorded. Send any "
+            "treatments that are missing, or name such a nudge in `without`. If all nudges are "
+            "such, start again with a control that differs from them only in the offer.",
         )
     if diagnostics.assignment_p < ALARM:
         worst = max(
@@ -152,7 +157,8 @@ def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[Finding]:
             "assignment_mismatch",
             f"Assigned counts do not match the logged probabilities: {worst.name!r} has "
             f"{worst.assigned:,} users where about {worst.expected:,.0f} were expected. "
-            "Rows may have been dropped or added after assignment; use every assigned user.",
+            "Rows may have been dropped or added after assignment: use every assigned user, or "
+            "name the nudge in `without`.",
         )
     if diagnostics.missing_p < ALARM:
         yield distrust(

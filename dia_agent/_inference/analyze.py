@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .._base.values import check_level, label
+from .._base.values import Time, check_level, label
 from .._data.files.roles import Roles
+from .._data.selection import Selection
 from .._data.study import read_study
 from .._definition.estimator import Estimator
 from .._definition.experiment import check_estimator
@@ -15,6 +16,7 @@ from .._results.findings import warning
 from .estimate import Estimate, with_findings
 from .infer import infer
 from .outlook import Horizon
+from .subset import horizon_among, with_what_was_set_aside
 
 
 def analyze(
@@ -33,6 +35,11 @@ def analyze(
     numeric: Sequence[str] = (),
     estimator: str | Estimator | None = None,
     level: float = 0.95,
+    only: Mapping[str, Any] | None = None,
+    without: Sequence[str] | None = None,
+    since: Time | None = None,
+    until: Time | None = None,
+    cap: float | None = None,
 ) -> Estimate:
     """Estimate the treatment's effect from `data`: a file, a data frame or a dict of columns.
 
@@ -54,8 +61,14 @@ def analyze(
         numeric: instruments whose numbers are amounts.
         estimator: "2sls" by default, or an export's own.
         level: of the intervals.
+        only: keeps the users with these values of covariates, as in `{"plan": ["pro"]}`.
+        without: nudges or covariates to leave out.
+        since: keeps the users from this time on, by `order` or by an export's `assigned_at`.
+        until: keeps those from before this time.
+        cap: the most that an outcome counts as. By default an export's own.
     """
     level = check_level(level)
+    selection = Selection.checked(only, without, since, until, cap)
     roles = Roles(
         instruments=_names(instrument),
         treatment=treatment,
@@ -68,13 +81,19 @@ def analyze(
         control=None if control is None else label(control),
         cluster=cluster,
         order=order,
+        filters=[name for name, _ in selection.only],
+        is_timed=since is not None or until is not None,
     )
-    study = read_study(data, roles)
+    study = read_study(data, roles, selection)
     estimator = check_estimator(estimator or study.roles.estimator or "2sls")
-    horizon = Horizon(*study.roles.horizon) if study.roles.horizon else None
-    result = infer(study.samples, estimator, study.roles.effect_modifiers, level, horizon=horizon)
+    samples, roles = study.samples, study.roles
+    horizon = roles.horizon and horizon_among(Horizon(*roles.horizon), study.kept, study.users)
+    modifiers = [name for name in roles.effect_modifiers if name in samples.covariates.columns]
+    samples = samples.capped(roles.cap if cap is None else selection.cap)
+    result = infer(samples, estimator, modifiers, level, horizon=horizon)
+    result = with_what_was_set_aside(result, selection, roles.cap, len(samples), study.users)
     is_early = horizon is not None and not horizon.is_reached and result.n < horizon.users
-    result = replace(result, _is_early=is_early)
+    result = replace(result, _is_early=is_early, _influence=None)
     if result.n < study.rows:
         text = (
             f"{study.rows - result.n:,} of {study.rows:,} rows were left out: "

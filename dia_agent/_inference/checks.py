@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.display import counted, number
 from .._models.samples import Array, Samples
 from .._results.findings import Finding
 from . import advice, homogeneity
 from .agreement import overidentification, steady_periods
+from .effects import is_unusual
 from .estimate import Estimate, with_findings
 from .inequality import violation
 from .parts import DirectEffect
@@ -18,6 +20,10 @@ from .scores import Scores
 
 # With fewer rows one of them often holds this share of the squares by chance.
 _MOST_OF_THE_NOISE, _LEAST_ROWS_FOR_TAILS = 0.4, 500
+# So many users, or this share of those whose outcome is not the usual one, are a few.
+_FEW, _FEW_SHARE = 5, 0.01
+# Of the variance. A cap changes what is estimated, so it must be worth half as many users again.
+_WORTH_A_CAP = 1 / 3
 # In standard errors. A rate that is truly 0 comes out further below it at one look in six. A direct
 # effect makes the effect clear before it makes the check fail, but seldom before this.
 _SUSPECT = 1.0
@@ -92,7 +98,25 @@ def with_drift(result: Estimate, samples: Samples, scores: Scores, untreated: Ar
     return replace(result, diagnostics=checks)
 
 
-def extreme_outcomes(scores: Scores) -> list[Finding]:
-    squares = scores.average.terms(scores.average.root())[0] ** 2
-    few_decide = squares.max() > _MOST_OF_THE_NOISE * squares.sum()
-    return [advice.FEW_DECIDE] if len(squares) >= _LEAST_ROWS_FOR_TAILS and few_decide else []
+def extreme_outcomes(scores: Scores, outcome: Array) -> list[Finding]:
+    if len(outcome) < _LEAST_ROWS_FOR_TAILS:
+        return []
+    score = scores.average
+    squares = score.terms(score.root())[0] ** 2
+    is_lopsided = squares.max() > _MOST_OF_THE_NOISE * squares.sum()
+    findings = [advice.FEW_DECIDE] * int(is_lopsided and len(squares) >= _LEAST_ROWS_FOR_TAILS)
+    # A cap that leaves all but a few users as they are, rounded up to two digits.
+    few = max(_FEW, int(_FEW_SHARE * is_unusual(outcome).sum()))
+    cap = float(np.partition(outcome, -few - 1)[-few - 1])
+    step = 10.0 ** (math.floor(math.log10(abs(cap) or 1)) - 1)
+    cap = math.ceil(cap / step) * step
+    excess = (outcome - cap).clip(0)
+    if not excess.any() or cap <= np.median(outcome):
+        return findings
+    capped = score._replace(outcome=score.outcome - excess + excess.mean())
+    share = 1 - float(np.square(capped.terms(score.root())[0]).sum() / squares.sum())
+    if share > _WORTH_A_CAP:
+        users = counted(int(np.count_nonzero(excess)), "user")
+        values = {"users": users, "share": share, "cap": number(cap, 6).replace(",", "")}
+        findings.append(advice.filled(advice.CAP_SUGGESTED, **values))
+    return findings

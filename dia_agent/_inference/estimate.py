@@ -11,7 +11,7 @@ from typing import Any
 from .._base.display import Result, Rows, number, span, text_table
 from .._base.errors import InputError, shown
 from .._base.values import Kinds, check_positive, clean_covariates, clean_number
-from .._models.samples import Covariates
+from .._models.samples import Array, Covariates
 from .._results.findings import Finding, notes_of, warnings_of
 from .._results.guardrail import Guardrail
 from .._results.health import Health
@@ -116,6 +116,8 @@ class Estimate(Result):
     """Whether the experiment has yet to reach its planned end."""
     _caveats: tuple[str, ...] = field(default=(), compare=False)
     """Sentences that the headline ends with."""
+    _influence: Array | None = field(default=None, compare=False)
+    """By how much the effect rises with each enrolled user's outcome, to first order."""
 
     @property
     def headline(self) -> str:

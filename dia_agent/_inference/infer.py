@@ -12,7 +12,7 @@ from .._base.display import number, span
 from .._base.errors import InputError
 from .._definition.estimator import Estimator
 from .._definition.experiment import effect_varies
-from .._models.samples import Array, Categories, Samples, is_binary
+from .._models.samples import Array, Samples, is_binary
 from .._results.findings import Finding
 from . import advice, checks, effects
 from .baseline import with_baseline
@@ -118,7 +118,10 @@ def _unchecked(
     linear, untreated = linear_fit(samples, regressors, [scores.average, *scores.slopes])
     everybody = advice.EVERYBODY + " who could be nudged" * (len(rows) < len(complete))
     among = everybody if is_average else advice.MOVED
-    result = replace(result, method=scores.method, among=among)
+    influence, score = np.zeros(len(enrolled)), scores.average
+    influence[np.flatnonzero(enrolled.is_complete())[rows]] = score.weight
+    influence /= score.weight @ score.treatment
+    result = replace(result, method=scores.method, among=among, _influence=influence)
     result = with_findings(result, *scores.findings, *result.findings)
     result = effects.with_modifiers(result, regressors.modifiers, scores)
     shares = shares_at_looks(horizon, enrolled.is_complete()) if horizon else {}
@@ -144,7 +147,7 @@ def _with_parts_and_checks(
         result = checks.with_drift(result, samples, scores, untreated)
         result = with_estimand(result, samples, weight, scores.treatment)
         result = _with_gain(result, scores)
-        findings = [*checks.extreme_outcomes(scores), *_few_clusters(samples)]
+        findings = [*checks.extreme_outcomes(scores, samples.outcome), *_few_clusters(samples)]
     return effects.with_segments(_with_advice(result, findings), samples, scores, varies)
 
 
@@ -211,10 +214,7 @@ def _blank(enrolled: Samples, samples: Samples, level: float, *, is_logged: bool
         among=advice.MOVED,
         _is_rate=is_binary(samples.outcome) and is_binary(samples.treatment),
         _is_dose=not is_binary(samples.treatment),
-        _kinds={
-            name: column.levels if isinstance(column, Categories) else "number"
-            for name, column in samples.covariates.columns.items()
-        },
+        _kinds=samples.covariates.kinds(),
     )
 
 

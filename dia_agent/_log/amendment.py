@@ -22,15 +22,18 @@ SETTINGS = (
     "features",
     "hold_period",
     "labels",
+    "outcome_cap",
     "population",
     "reoptimize_interval",
     "search",
     "target",
     "target_precision",
+    "unknown_users",
 )
 """Fields that change nothing about what the logged rows mean."""
 GROWING = ("instruments", "covariates", "effect_modifiers", "metrics")
 """Fields that can be added to."""
+_METRIC_SETTINGS = ("guardrail", "cap")
 _BY_INSTRUMENT = {"costs": 0.0, "max_shares": 1.0}
 # Beyond this many characters, a message gives only the entries that differ.
 _LONGEST = 160
@@ -79,7 +82,7 @@ def contradictions(first: Fields, stored: Fields, given: Fields) -> Iterator[str
             yield _difference(f"covariate {name!r}", old, kind, f"lacks {shown(lacking)}")
     for name, metric in given["metrics"].items():
         for field, old in stored["metrics"].get(name, {}).items():
-            if field != "guardrail" and metric[field] != old:
+            if field not in _METRIC_SETTINGS and metric[field] != old:
                 yield _difference(f"the {field} of metric {name!r}", old, metric[field])
     for name, usual in _BY_INSTRUMENT.items():
         for z in set(stored["instruments"]).intersection(given["instruments"]):
@@ -105,8 +108,9 @@ def changes(stored: Fields, result: Fields) -> Iterator[str]:
         if stored[name] != result[name]:
             yield _difference(name, stored[name], result[name])
     for name, metric in stored["metrics"].items():
-        if metric != (new := result["metrics"][name]):
-            yield _difference(f"guardrail {name!r}", metric["guardrail"], new["guardrail"])
+        for field in _METRIC_SETTINGS:
+            if metric[field] != (new := result["metrics"][name][field]):
+                yield _difference(f"{field} {name!r}", metric[field], new)
 
 
 def _union(stored: Any, given: list[str]) -> list[str]:

@@ -20,6 +20,7 @@ from .._models.information import at
 from .._models.policy import Policy, draw
 from .._models.samples import Array, Covariates
 from .._results.records import Assignment
+from . import fallbacks
 from .drivers import Row, Transaction
 from .log import Log
 from .state import GONE, State, not_in, to_bits, to_mask
@@ -95,6 +96,8 @@ async def assign(
         answers.get(request.unit_id) or not_enrolled(log.own, request, fallback, why)
         for request in requests
     ]
+    given = (one for one in in_order if isinstance(one, Assignment))
+    await fallbacks.remember(tx, state, log.salt, {g.unit_id for g in given if not g.enrolled})
     return in_order, new_users
 
 

@@ -24,6 +24,7 @@ from .tables import AMENDMENTS, DEFINITIONS, EXPERIMENTS
 
 # Of the budget. So few users say next to nothing of how the experiment will end.
 _UNSWAYED = 0.1
+_UNUSED = (("outcome_cap", None), ("cap", None), ("unknown_users", "judge"))
 _logger = logging.getLogger("dia_agent")
 
 _NAMES = Statement(select(EXPERIMENTS.c.name))
@@ -134,16 +135,16 @@ async def in_force(
     return experiment.model_copy(update={"estimator": own.estimator})
 
 
-async def planned_users(tx: Transaction, state: State) -> int:
-    """The budget that was set before the results could sway it."""
-    budget = (await _version(tx, state, 0)).budget
+async def planned(tx: Transaction, state: State) -> Experiment:
+    """The latest version that was set before the results could sway it."""
+    version = await _version(tx, state, 0)
     amendments = await tx.rows(_AMENDED, experiment=state.id) if state.amendments else ()
     for first_seq, definition in amendments:
-        later = int(json.loads(definition)["budget"])
-        if first_seq - 1 > _UNSWAYED * min(budget, later):
+        later = _validated(json.loads(definition))
+        if first_seq - 1 > _UNSWAYED * min(version.budget, later.budget):
             break
-        budget = later
-    return budget
+        version = later
+    return version
 
 
 async def _create(tx: Transaction, experiment: Experiment, given: Fields) -> None:
@@ -159,7 +160,7 @@ async def _create(tx: Transaction, experiment: Experiment, given: Fields) -> Non
     )
     if created is None:  # Another process came first.
         return
-    await tx.write(_DEFINE, experiment=created.id, definition=json.dumps(given))
+    await tx.write(_DEFINE, experiment=created.id, definition=_as_text(given))
     await metrics.define(tx, created.id, experiment.metrics, first_seq=1)
     await policies.store_first(experiment, tx, created.id, created.attempted_at)
 
@@ -173,7 +174,7 @@ async def _amend(tx: Transaction, state: State, stored: Fields, result: Fields) 
         version=state.amendments,
         created_at=state.now,
         first_seq=first_seq,
-        definition=json.dumps(result),
+        definition=_as_text(result),
     )
     new = {name: one for name, one in experiment.metrics.items() if name not in stored["metrics"]}
     await metrics.define(tx, state.id, new, first_seq)
@@ -207,6 +208,16 @@ async def _version(tx: Transaction, state: State, number: int) -> Experiment:
     """With today's defaults."""
     row = await tx.one(_LATER if number else _FIRST, experiment=state.id, version=number)
     return _validated(json.loads(row.definition))
+
+
+def _as_text(fields: Fields) -> str:
+    """Without the later fields that are not used, which a process of an earlier release refuses."""
+
+    def used(settings: Fields) -> Fields:
+        return {name: one for name, one in settings.items() if (name, one) not in _UNUSED}
+
+    metrics = {name: used(metric) for name, metric in fields["metrics"].items()}
+    return json.dumps(used(fields) | {"metrics": metrics})
 
 
 def _validated(fields: Fields) -> Experiment:

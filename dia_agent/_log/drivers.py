@@ -8,6 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from sqlalchemy import Table
+
 from .statements import Statement
 
 Row = Any
@@ -17,6 +19,10 @@ Row = Any
 class Transaction(ABC):
     def __init__(self, connection: Any, revision: str) -> None:
         self._connection, self._revision = connection, revision
+
+    def has(self, table: Table) -> bool:
+        """False in a log of an earlier revision, which is only read."""
+        return bool(table.info["since"] <= self._revision)
 
     async def rows(self, statement: Statement, **values: Any) -> list[Row]:
         return list(map(statement.row._make, await self._fetch(statement, values)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import bindparam, literal_column, select
@@ -12,21 +12,32 @@ from .._base import limits
 from .._definition.experiment import Experiment
 from .._definition.requests import Event, Reject
 from .._results.records import Receipt, ReceiptStatus
-from . import rejects, responses
+from . import doubts, fallbacks, rejects, responses
+from .batches import ITEMS_A_COMMIT
+from .doubts import Doubt, Settled
 from .drivers import Row, Transaction
+from .log import Log
+from .responses import CLOCK_SKEW, Response, is_before, plausible_time
 from .state import State
-from .statements import Among, Statement, by_name, insert, of_experiment, of_experiment_unindexed
+from .statements import (
+    Among,
+    Statement,
+    as_columns,
+    by_name,
+    insert,
+    of_experiment,
+    of_experiment_unindexed,
+)
 from .tables import EVENTS
 
-# The code of a well-formed event that is outside its user's window, by its status.
-_OUTSIDE = {"late": "late", "refused": "before_assignment"}
-# The status and the code for what a user's response made of an event.
-_TAKEN: dict[responses.Taken, tuple[ReceiptStatus, str | None]] = {
-    "stored": ("stored", None),
-    "late": ("late", "late"),
-    "before_assignment": ("refused", "before_assignment"),
-    "partly_outside": ("stored", "partly_outside"),
+# Seconds. A time without its zone can seem this much earlier than it was.
+_WRONG_ZONE = 14 * 3600
+_STATUSES: dict[str, ReceiptStatus] = {
+    "late": "late",
+    "conflict": "conflict",
+    "partly_outside": "stored",
 }
+"""Of the receipts with each code, where that is not "refused"."""
 
 
 class _Stored(NamedTuple):
@@ -53,12 +64,11 @@ _BY_ID = Statement(
 _BY_USER = Statement(
     _ALL.where(of_experiment_unindexed(EVENTS), Among(EVENTS.c.unit_id, bindparam("units")))
 )
+# The status is not a parameter, for the sake of the partial index.
+_HELD_ONES = _ALL.where(of_experiment(EVENTS), EVENTS.c.status == literal_column("'held'"))
+_HELD = Statement(_HELD_ONES)
 _HELD_TOO_LONG = Statement(
-    _ALL.where(
-        of_experiment(EVENTS),
-        EVENTS.c.status == literal_column("'held'"),  # Not a parameter, for the partial index.
-        EVENTS.c.received_at < bindparam("before"),
-    ).limit(2_000)  # As many as one commit takes.
+    _HELD_ONES.where(EVENTS.c.received_at < bindparam("before")).limit(ITEMS_A_COMMIT)
 )
 _IS_EVENT = of_experiment(EVENTS) & (EVENTS.c.seq == bindparam("event"))
 _INSERT = insert(EVENTS, *_Stored._fields, "received_at")
@@ -67,62 +77,22 @@ _DELETE = Statement(EVENTS.delete().where(_IS_EVENT))
 
 
 async def record(
-    experiment: Experiment, tx: Transaction, state: State, events: Sequence[Event | Reject]
+    log: Log, tx: Transaction, state: State, entries: Sequence[Event | Reject]
 ) -> list[Receipt]:
-    if not events:
+    if not entries:
         return []
-    valid = [event for event in events if isinstance(event, Event)]
-    users = await responses.read(tx, state, valid)
-    seen = await _with_ids(tx, state, [event.event_id for event in valid if event.event_id])
-    receipts: list[Receipt] = []
-    new: list[_Stored] = []
-    refused: list[Reject] = []
-    superseded: set[int] = set()
-    for event in events:
-        if isinstance(event, Reject):
-            state.refused += 1
-            receipts.append(
-                Receipt(event.unit_id, event.event_id, "refused", event.reason, event.code)
-            )
-            refused.append(event)
-            continue
-        status: ReceiptStatus
-        code = None
-        earlier = seen.get(event.event_id)
-        if earlier and _is_corrected(earlier, event):
-            superseded.add(earlier.seq)
-            earlier = None
-        if earlier:
-            if _content(_event(earlier)) == _content(event):
-                state.duplicate += 1
-                # Its sender must hear again that it does not count, not "duplicate".
-                code = _OUTSIDE.get(earlier.status)
-                receipts.append(_receipt(event, earlier.status if code else "duplicate", code))
-                continue
-            status = code = "conflict"
-        elif event.unit_id not in users and state.held >= limits.HELD_EVENTS:
-            status, code = "refused", "too_many_held"
-        else:
-            at = responses.plausible_time(event.at, state.now)
-            user = users.get(event.unit_id)
-            status, code = _taken(user, event, at, experiment, state) if user else ("held", None)
-            state.last_event += 1
-            new.append(_stored(event, seq=state.last_event, at=at, status=status))
-            if event.event_id:
-                seen[event.event_id] = new[-1]
-        state.count(status)
-        receipts.append(_receipt(event, status, code))
-        if code:
-            refused.append(rejects.of_event(event, code))
-    new = [row for row in new if row.seq not in superseded]
-    await tx.write(_DELETE, experiment=state.id, event=list(superseded))
-    if new:
-        columns = dict(zip(_Stored._fields, map(list, zip(*new, strict=True)), strict=True))
-        await tx.write(_INSERT, experiment=state.id, received_at=state.now, **columns)
-        await responses.save(tx, state, users.values())
-    await rejects.save(tx, state, refused)
-    taken = [row.event_id for row in new if row.event_id and row.status not in _OUTSIDE]
-    await rejects.mend(tx, state, taken)
+    if _is_crowded(state):
+        await expire_held(log.experiment, tx, state)
+    valid = [event for event in entries if isinstance(event, Event)]
+    intake = _Intake(log.experiment, state, await responses.read(tx, state, valid))
+    strangers = {event.unit_id for event in valid} - intake.users.keys()
+    intake.had_fallback = await fallbacks.among(tx, state, log.salt, strangers)
+    if ids := [event.event_id for event in entries if event.event_id]:
+        intake.seen = {r.event_id: r for r in await tx.rows(_BY_ID, experiment=state.id, ids=ids)}
+        if state.last_outside:
+            intake.rejected = await rejects.kept(tx, state, ids)
+    receipts = [intake.receive(entry) for entry in entries]
+    await intake.save(tx)
     return receipts
 
 
@@ -131,77 +101,196 @@ async def join_held(
 ) -> None:
     """Apply the events that arrived before these users were assigned."""
     # Every stored event of a new user is a held one.
-    held = await tx.rows(_BY_USER, experiment=state.id, units=unit_ids)
-    held.sort(key=lambda row: row.seq)
+    held = sorted(await tx.rows(_BY_USER, experiment=state.id, units=unit_ids))
     events = [_event(row) for row in held]
-    users = await responses.read(tx, state, events)
-    statuses, refused = [], []
-    for event in events:
-        at = responses.plausible_time(event.at, state.now)
-        status, code = _taken(users[event.unit_id], event, at, experiment, state)
-        state.held -= 1
-        state.count(status)
-        statuses.append(status)
-        if code:
-            refused.append(rejects.of_event(event, code))
-    numbers = [row.seq for row in held]
-    await tx.write(_SET_STATUS, experiment=state.id, event=numbers, status=statuses)
-    await responses.save(tx, state, users.values())
-    await rejects.save(tx, state, refused)
+    intake = _Intake(experiment, state, await responses.read(tx, state, events))
+    counting: list[int] = []
+    for row, event in zip(held, events, strict=True):
+        status, _ = intake.take(event, plausible_time(event.at, state.now))
+        (counting if status == "stored" else intake.dropped).append(row.seq)
+    state.held -= len(held)
+    await tx.write(_SET_STATUS, experiment=state.id, event=counting, status="stored")
+    await intake.save(tx)
+
+
+async def expire_held(experiment: Experiment, tx: Transaction, state: State) -> None:
+    """Give up on some of the events that have waited too long for their user."""
+    patience = min(experiment.hold_period, CLOCK_SKEW if _is_crowded(state) else float("inf"))
+    intake = _Intake(experiment, state, users={})
+    for row in await tx.rows(_HELD_TOO_LONG, experiment=state.id, before=state.now - patience):
+        intake.drop(row)
+        intake.refuse(_event(row), "unknown_user", "unknown", row.happened_at)
+    await intake.save(tx)
 
 
 async def of_users(tx: Transaction, state: State, unit_ids: list[str]) -> list[Event]:
     return [*map(_event, await tx.rows(_BY_USER, experiment=state.id, units=unit_ids))]
 
 
-async def expire_held(experiment: Experiment, tx: Transaction, state: State) -> None:
-    """Move to the rejects some of the events that have waited too long for their user."""
-    before = state.now - experiment.hold_period
-    expired = await tx.rows(_HELD_TOO_LONG, experiment=state.id, before=before)
-    await tx.write(_DELETE, experiment=state.id, event=[row.seq for row in expired])
-    state.held -= len(expired)
-    state.unknown += len(expired)
-    await rejects.save(
-        tx, state, [rejects.of_event(_event(row), "unknown_user") for row in expired]
-    )
-
-
-def _taken(
-    user: responses.Response, event: Event, at: float, experiment: Experiment, state: State
-) -> tuple[ReceiptStatus, str | None]:
-    status, code = _TAKEN[user.take(event, at, experiment, state)]
-    state.late += code == "partly_outside"  # What did not count must show in the data's health.
-    return status, code
-
-
-async def _with_ids(tx: Transaction, state: State, ids: list[str]) -> dict[str | None, Row]:
-    rows = await tx.rows(_BY_ID, experiment=state.id, ids=ids) if ids else ()
-    return {row.event_id: row for row in rows}
-
-
-def _is_corrected(earlier: Row, event: Event) -> bool:
-    """Whether an event that was outside its window has come again with another time."""
-    has_new_time = event.at not in (None, earlier.happened_at)
+async def held_doubts(tx: Transaction, state: State) -> Iterator[Doubt]:
+    rows = await tx.rows(_HELD, experiment=state.id) if state.held else ()
+    events = ((_event(row), row.happened_at) for row in rows)
     return (
-        earlier.status in _OUTSIDE and has_new_time and _content(_event(earlier)) == _content(event)
+        one for event, at in events for one in doubts.of_event(event, "held", event.values(), at)
     )
 
 
-def _receipt(event: Event, status: ReceiptStatus, code: str | None) -> Receipt:
-    return Receipt(event.unit_id, event.event_id, status, code and rejects.reason(code), code)
+def _is_crowded(state: State) -> bool:
+    """The rest of the room is for events that are so recent that they could still count."""
+    return 2 * state.held > limits.HELD_EVENTS
 
 
-def _stored(event: Event, *, seq: int, at: float, status: ReceiptStatus) -> _Stored:
-    metrics = json.dumps(event.metrics) if event.metrics else None
-    values = event.treatment, event.outcome
-    return _Stored(seq, event.unit_id, event.event_id, *values, at, status, metrics)
+class _Intake:
+    """What the events of one commit come to."""
+
+    def __init__(self, experiment: Experiment, state: State, users: dict[str, Response]) -> None:
+        self._experiment, self._state = experiment, state
+        self.users = users
+        self.had_fallback: set[str] = set()
+        self.seen: dict[str | None, Row] = {}
+        """The stored events, by their id."""
+        self.rejected: set[tuple[str, str]] = set()
+        self.dropped: list[int] = []
+        self._changed: dict[str, Response] = {}
+        self._new: list[_Stored] = []
+        self._rejects: list[rejects.Entry] = []
+        self._doubts: list[Doubt] = []
+        self._settled: list[Settled] = []
+
+    def receive(self, event: Event | Reject) -> Receipt:
+        state = self._state
+        if isinstance(event, Reject):
+            state.refused += 1
+            self._rejects.append(event)
+            earlier = self.seen.get(event.event_id)
+            has = _event(earlier).values() if earlier and earlier.unit_id == event.unit_id else {}
+            found = doubts.of_reject(event, self._experiment.metrics, state.now)
+            self._doubts += (doubt for doubt in found if doubt.value not in has)
+            return Receipt(event.unit_id, event.event_id, "refused", event.reason, event.code)
+        at, is_enrolled = plausible_time(event.at, state.now), event.unit_id in self.users
+        earlier = self.seen.get(event.event_id)
+        # An event that has not counted gives way: it may have had a wrong time or a wrong id.
+        if earlier and earlier.status != "stored" and is_enrolled:
+            self.drop(earlier)
+            earlier = None
+        if earlier:
+            status, code = self._repeated(event, _event(earlier), at)
+        else:
+            status, code = self.take(event, at) if is_enrolled else self._hold(event, at)
+            if status in ("stored", "held"):
+                self._store(event, at, status)
+        return Receipt(event.unit_id, event.event_id, status, code and rejects.reason(code), code)
+
+    def take(self, event: Event, at: float) -> tuple[ReceiptStatus, str | None]:
+        """An event of an enrolled user."""
+        user, state = self.users[event.unit_id], self._state
+        verdicts = user.take(event, at, self._experiment, state)
+        kinds: set[str] = set(verdicts.values())
+        code = min(kinds)
+        if "stored" in kinds:
+            self._changed[event.unit_id] = user
+            code = "stored" if len(kinds) == 1 else "partly_outside"
+        if code == "stored":
+            self._settled.append(Settled(event, verdicts))
+            state.stored += 1
+            return "stored", None
+        self._doubt_the_time(event, at, verdicts, is_stored=code == "partly_outside")
+        state.late += code == "partly_outside"
+        return self.refuse(event, code)
+
+    def refuse(
+        self, event: Event, code: str, counter: str | None = None, doubted_at: float | None = None
+    ) -> tuple[ReceiptStatus, str]:
+        """With `doubted_at`, all of its values are doubts. A retry is counted as a duplicate."""
+        status = _STATUSES.get(code, "refused")
+        if (event.event_id, code) in self.rejected:
+            self._state.duplicate += 1
+        else:
+            self._state.count(counter or status)
+            self._rejects.append((event, code))
+        if doubted_at is not None:
+            self._doubts += doubts.of_event(event, code, event.values(), doubted_at)
+        return status, code
+
+    def drop(self, row: Row) -> None:
+        self.seen.pop(row.event_id, None)
+        self.dropped.append(row.seq)
+        self._state.held -= row.status == "held"
+
+    async def save(self, tx: Transaction) -> None:
+        state, dropped = self._state, set(self.dropped)
+        new = [row for row in self._new if row.seq not in dropped]
+        await tx.write(_DELETE, experiment=state.id, event=self.dropped)
+        columns = as_columns(_Stored._fields, new)
+        await tx.write(_INSERT, experiment=state.id, received_at=state.now, **columns)
+        await responses.save(tx, state, self._changed.values())
+        await rejects.save(tx, state, self._rejects)
+        counting = [row.event_id for row in new if row.event_id and row.status == "stored"]
+        await rejects.mend(tx, state, counting)
+        await doubts.clear(tx, state, self._settled)
+        if self._doubts:
+            mended = set(counting)
+            left = (d for d in self._doubts if d.code == "conflict" or d.event_id not in mended)
+            await doubts.add(tx, state, left)
+
+    def _store(self, event: Event, at: float, status: ReceiptStatus) -> None:
+        self._state.last_event += 1
+        metrics = json.dumps(event.metrics) if event.metrics else None
+        row = _Stored(self._state.last_event, *event[:4], at, status, metrics)
+        self._new.append(row)
+        if event.event_id:
+            self.seen[event.event_id] = row
+
+    def _hold(self, event: Event, at: float) -> tuple[ReceiptStatus, str | None]:
+        """An event of a user who is not enrolled."""
+        state = self._state
+        if event.unit_id in self.had_fallback:
+            return self.refuse(event, "fallback_user", "unknown")
+        if _is_crowded(state) and is_before(at, state.now):
+            return self.refuse(event, "unknown_user", "unknown", at)
+        if state.held >= limits.HELD_EVENTS:
+            return self.refuse(event, "too_many_held", "refused", at)
+        state.held += 1
+        return "held", None
+
+    def _repeated(
+        self, event: Event, earlier: Event, at: float
+    ) -> tuple[ReceiptStatus, str | None]:
+        """An event whose id is taken. A retry's time may differ."""
+        stands = earlier.values() if earlier.unit_id == event.unit_id else {}
+        if stands == event.values():
+            self._state.duplicate += 1
+            self._settled.append(Settled(event, stands, "repeated"))
+            return "duplicate", None
+        amounts = {
+            name: amount - stands.get(name, 0) * (self._experiment._value(name).rule == "sum")
+            for name, amount in event.values().items()
+            if amount != stands.get(name)
+        }
+        if event.unit_id in self.users or earlier.values() != event.values():  # Or it has counted.
+            self._doubts += doubts.of_event(event, "conflict", amounts, at)
+        self._state.conflict += 1
+        self._rejects.append((event, "conflict"))
+        return "conflict", "conflict"
+
+    def _doubt_the_time(
+        self, event: Event, at: float, verdicts: dict[str, responses.Taken], *, is_stored: bool
+    ) -> None:
+        """A value is surely outside its window unless it lacks a time, or perhaps its time zone."""
+        user, settled = self.users[event.unit_id], []
+        # What is left of a stored event can only be sent again under another id.
+        doubted = event._replace(event_id=None) if is_stored else event
+        for name, amount in event.values().items():
+            is_undated = verdicts[name] == "late" and event.at is None
+            is_close = verdicts[name] == "before_assignment" and at > user.assigned_at - _WRONG_ZONE
+            if is_close or (is_undated and user.lacks(name)):
+                self._doubts += doubts.of_event(doubted, verdicts[name], {name: amount}, at)
+            elif not is_undated:
+                settled.append(name)
+        if settled:
+            self._settled.append(Settled(event, settled, "outside"))
 
 
 def _event(row: Row) -> Event:
     metrics = row.metrics and json.loads(row.metrics)
     return Event(row.unit_id, row.event_id, row.treatment, row.outcome, row.happened_at, metrics)
-
-
-def _content(event: Event) -> tuple[object, ...]:
-    """What a retry must repeat. Its time may differ."""
-    return event.unit_id, event.treatment, event.outcome, event.metrics

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import bindparam, select
-from sqlalchemy.dialects import postgresql, sqlite
 
 from .._definition.experiment import Metric
 from .._models.samples import Array
 from .drivers import Row, Transaction
 from .state import State
-from .statements import Among, Statement, by_name, insert, of_experiment
+from .statements import Among, Statement, as_columns, insert, of_experiment, upsert
 from .tables import METRIC_VALUES, METRICS
 
 _VALUE = ("seq", "metric", "value", "value_at")
@@ -42,17 +41,7 @@ _ERASE = Statement(
     )
 )
 
-
-def _upsert(dialect: Any) -> Any:
-    new = dialect.insert(METRIC_VALUES).values(
-        **by_name(*_VALUE), experiment_id=bindparam("experiment")
-    )
-    changed = {name: new.excluded[name] for name in ("value", "value_at")}
-    key = METRIC_VALUES.primary_key.columns
-    return new.on_conflict_do_update(index_elements=list(key), set_=changed).inline()
-
-
-_SAVE = Statement(_upsert(sqlite), postgresql=_upsert(postgresql))
+_SAVE = upsert(METRIC_VALUES, lambda new: {"value": new.value, "value_at": new.value_at})
 
 
 class Value(NamedTuple):
@@ -60,17 +49,6 @@ class Value(NamedTuple):
     metric: str
     value: float
     value_at: float
-
-
-class MetricColumn(NamedTuple):
-    """One metric of all enrolled users. What is not known is NaN."""
-
-    so_far: Array
-    """What has been sent."""
-    final: Array
-    """NaN while a user's window is open, and then with the default."""
-    first: int
-    """The row of the first user who could have reported it."""
 
 
 async def define(
@@ -92,8 +70,7 @@ async def of_users(tx: Transaction, state: State, users: list[int]) -> list[Valu
 
 async def save(tx: Transaction, state: State, values: Sequence[Value]) -> None:
     if values:
-        columns = dict(zip(_VALUE, map(list, zip(*values, strict=True)), strict=True))
-        await tx.write(_SAVE, experiment=state.id, **columns)
+        await tx.write(_SAVE, experiment=state.id, **as_columns(_VALUE, values))
         earliest = {one.metric: one.value_at for one in sorted(values, key=lambda v: -v.value_at)}
         await tx.write(_SENT, experiment=state.id, metric=list(earliest), at=[*earliest.values()])
 
@@ -116,14 +93,14 @@ def first_row(start: Row, arrivals: Array, closes_at: Array | None) -> int:
 
 
 async def so_far(names: list[str], users: Array, tx: Transaction, state: State) -> dict[str, Array]:
-    """Each metric's values for a stretch of users, whose arrivals are in order."""
-    columns = {name: np.full(len(users), np.nan) for name in names}
+    """Each metric's (2, users) values and their times. The users' arrivals are in order."""
+    columns = {name: np.full((2, len(users)), np.nan) for name in names}
     if not len(users):
         return columns
     start, stop = int(users[0]) - 1, int(users[-1])
     read = await tx.columns(_IN_RANGE, experiment=state.id, start=start, stop=stop, names=names)
-    rows, values = np.searchsorted(users, read.seq), np.array(read.value, float)
+    rows, values = np.searchsorted(users, read.seq), np.array([read.value, read.value_at], float)
     metric = np.array(read.metric, object)
     for name, column in columns.items():
-        column[rows[metric == name]] = values[metric == name]
+        column[:, rows[metric == name]] = values[:, metric == name]
     return columns

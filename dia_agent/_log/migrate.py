@@ -12,7 +12,7 @@ from sqlalchemy import Connection, inspect
 from .._base.errors import InputError
 from .database import Database
 
-REVISIONS = ("0001", "0002", "0003")
+REVISIONS = ("0001", "0002", "0003", "0004")
 """Oldest first. Listed here so that opening a current log does not have to load Alembic."""
 _VERSION_TABLE = "dia_alembic_version"
 _ADVISORY_LOCK = int.from_bytes(b"dia_log")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import json
 from dataclasses import replace
-from datetime import UTC, datetime
 
 from sqlalchemy import bindparam, func, select
 
+from .._base.display import moment
 from .._base.errors import InputError, shown
 from .._definition.experiment import Experiment
 from .._design.limits import Limits
@@ -80,7 +80,7 @@ async def publish(
     if not proposal.attempted:
         return PolicyRecord(
             version=None,
-            created_at=_time(state.now),
+            created_at=moment(state.now),
             served=False,
             reason=proposal.reason,
             samples_used=proposal.samples,
@@ -152,7 +152,7 @@ async def _store(
 def _as_record(row: Row) -> PolicyRecord:
     return PolicyRecord(
         version=row.version,
-        created_at=_time(row.created_at),
+        created_at=moment(row.created_at),
         served=bool(row.served),
         reason=row.reason,
         samples_used=row.samples,
@@ -160,7 +160,3 @@ def _as_record(row: Row) -> PolicyRecord:
         error_before=row.error_before,
         error_after=row.error_after,
     )
-
-
-def _time(seconds: float) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from sqlalchemy import bindparam, select
 
+from .._base.values import DAY
 from .._definition.experiment import Experiment
 from .._definition.requests import Event
 from . import metrics
@@ -18,8 +19,8 @@ from .statements import Among, Statement, by_name, of_experiment, of_experiment_
 from .tables import ASSIGNMENTS
 
 # Seconds by which a sender's clock may be off. It is the allowance that Kerberos makes.
-_CLOCK_SKEW = 300.0
-Taken = Literal["stored", "late", "before_assignment", "partly_outside"]
+CLOCK_SKEW = 300.0
+Taken = Literal["stored", "late", "before_assignment"]
 
 
 @dataclass(slots=True)
@@ -39,29 +40,33 @@ class Response:
     def is_whole(self) -> bool:
         return self.treatment is not None and self.outcome is not None
 
-    def take(self, event: Event, at: float, experiment: Experiment, state: State) -> Taken:
+    def take(
+        self, event: Event, at: float, experiment: Experiment, state: State
+    ) -> dict[str, Taken]:
         """Each of the event's values counts if it is within its own window."""
-        verdicts = set()
-        if event.treatment is not None or event.outcome is not None:
-            verdicts.add(verdict := self._verdict(self.closes_at, at, state.now))
-            if verdict == "stored":
-                self._take_response(event, at, experiment, state)
-        for name, value in event.metrics.items() if event.metrics else ():
-            metric = experiment.metrics[name]
-            closes_at = None if metric.window is None else self.assigned_at + metric.window
-            verdicts.add(verdict := self._verdict(closes_at, at, state.now))
-            if verdict == "stored":
+        verdicts: dict[str, Taken] = {}
+        for name, value in event.values().items():
+            metric, closes_at = experiment.metrics.get(name), self.closes_at
+            if metric:
+                closes_at = None if metric.window is None else self.assigned_at + metric.window
+            verdicts[name] = self._verdict(closes_at, at, state.now)
+            if metric and verdicts[name] == "stored":
                 *_, old, old_at = self.metrics.get(name, (None, None))
                 folded = _folded(metric.rule, old, old_at, value, at, state.now)
                 self.metrics[name] = Value(self.seq, name, *folded)
-        return verdicts.pop() if len(verdicts) == 1 else "partly_outside"
+        if "stored" in (verdicts.get("treatment"), verdicts.get("outcome")):
+            self._take_response(event, at, experiment, state)
+        return verdicts
+
+    def lacks(self, name: str) -> bool:
+        if name in ("treatment", "outcome"):
+            return getattr(self, name) is None
+        return name not in self.metrics
 
     def _verdict(self, closes_at: float | None, at: float, now: float) -> Taken:
         if closes_at is not None and min(at, now) > closes_at:
             return "late"
-        if closes_at is not None and at < self.assigned_at - _CLOCK_SKEW:
-            return "before_assignment"
-        return "stored"
+        return "before_assignment" if is_before(at, self.assigned_at) else "stored"
 
     def _take_response(self, event: Event, at: float, experiment: Experiment, state: State) -> None:
         was_whole = self.is_whole
@@ -82,9 +87,14 @@ class Response:
         state.completed += self.is_whole - was_whole
 
 
+def is_before(at: Any, start: Any) -> Any:
+    """Whether a time surely lies before the start. Midnight is a date, and so the whole day."""
+    return at + DAY * (at % DAY == 0) < start - CLOCK_SKEW
+
+
 def plausible_time(at: float | None, now: float) -> float:
     """An event without a time, or from the future, happened when it arrived."""
-    return now if at is None or at > now + _CLOCK_SKEW else at
+    return now if at is None or at > now + CLOCK_SKEW else at
 
 
 def _folded(
@@ -97,10 +107,10 @@ def _folded(
     if rule == "max":
         return max(old, new), at
     if rule == "first":
-        replaces = at < old_at <= now + _CLOCK_SKEW
+        replaces = at < old_at <= now + CLOCK_SKEW
     else:
         # What happens as it arrives is later than all that is stored, whatever their clocks said.
-        replaces = at >= old_at or at == now or old_at > now + _CLOCK_SKEW
+        replaces = at >= old_at or at == now or old_at > now + CLOCK_SKEW
     return (new, at) if replaces else (old, old_at)
 
 

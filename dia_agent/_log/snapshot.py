@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sqlalchemy import bindparam, select
@@ -17,28 +17,60 @@ from .._models.history import History, Regime
 from .._models.nudges import Nudges
 from .._models.samples import Array, Covariates, Samples
 from .._results.status import Status
-from . import metrics
-from .definitions import planned_users
+from . import erasures, metrics
+from .definitions import planned
 from .drivers import Row, Transaction
+from .erasures import Erasures
 from .log import Log
-from .metrics import MetricColumn
 from .state import State, not_in
 from .statements import Statement, of_experiment
 from .status import read_status
 from .tables import ASSIGNMENTS
+from .traces import Traces, read_traces
 
 # About 10 MB of Python objects, and short enough that no read outlasts the database's timeout.
 _ROWS_A_READ = 20_000
 _NEEDED = (
+    "seq",
     "instrument",
     "policy_version",
     "paused",
     "ineligible",
     "covariates",
+    "assigned_at",
     "closes_at",
     "treatment",
+    "treatment_at",
     "outcome",
+    "outcome_at",
 )
+_NUMBERS = _NEEDED[_NEEDED.index("assigned_at") :]
+
+
+class ValueColumn(NamedTuple):
+    """The treatment, the outcome or a metric of all enrolled users. What is not known is NaN."""
+
+    so_far: Array
+    """What has been sent."""
+    at: Array
+    """When that happened."""
+    final: Array
+    """NaN while a user's window is open, and then with the default."""
+    closes_at: Array | None
+    """From when the default stands in."""
+    first: int = 0
+    """The row of the first user who could have reported it."""
+
+    @classmethod
+    def of(
+        cls, sent: Array, closes_at: Array | None, default: float | None, now: float
+    ) -> ValueColumn:
+        """`sent` has the values and their times."""
+        final = sent[0].copy()
+        if closes_at is not None:
+            final[np.isnan(final)] = np.nan if default is None else default
+            final[closes_at > now] = np.nan
+        return cls(sent[0], sent[1], final, closes_at)
 
 
 # No repr: `asyncio.run` formats its result in passing, which took as long as a redesign.
@@ -52,9 +84,15 @@ class Snapshot:
     serving: Regime
     status: Status
     """Without the verdict, and from just before the users were read."""
-    planned_users: int
+    planned: Experiment
+    """The definition from before the results could sway it."""
+    arrival: Array
+    assigned_at: Array
+    values: dict[str, ValueColumn]
+    """The treatment, the outcome and the metrics that were asked for."""
+    traces: dict[str, Traces]
+    erasures: list[Erasures]
     extra: dict[str, list[Any]]
-    metrics: dict[str, MetricColumn]
 
 
 async def snapshot(
@@ -63,17 +101,17 @@ async def snapshot(
     progress: Callable[[float], None] = lambda share: None,
     *,
     wanted: Callable[[Experiment], Iterable[str]] = lambda experiment: (),
+    traced: bool = True,
 ) -> Snapshot:
     """All users enrolled so far.
 
     `extra` names further columns to read as they are, and `wanted` picks the metrics to read.
+    Unless it is `traced`, the doubts are left out.
     """
     status, state = await read_status(log), await log.state()
     experiment = log.experiment  # After the state, so that it knows all that those users have.
-    names = list(wanted(experiment))
-    times = ("assigned_at",) * (experiment.treatment_window is not None)
-    times += ("assigned_at", "seq") * bool(names)
-    statement = _reading(tuple(dict.fromkeys((*_NEEDED, *times, *extra))))
+    traces = await log.read(partial(read_traces, log)) if traced else {}
+    statement = _reading(tuple(dict.fromkeys((*_NEEDED, *extra))))
 
     async def piece(start: int, tx: Transaction, _: State) -> Row:
         stop = min(start + _ROWS_A_READ, state.last_seq)
@@ -83,7 +121,7 @@ async def snapshot(
     regimes: dict[Any, int] = {}
     masks: dict[Any, int] = {}
     pieces: dict[str, list[Array]] = defaultdict(list)
-    covariates, arrivals, assigned_at = [], [], []
+    covariates = []
     others: dict[str, list[Any]] = {name: [] for name in extra}
     for start in range(0, max(state.last_seq, 1), _ROWS_A_READ):
         read = await log.read(partial(piece, start))
@@ -91,16 +129,19 @@ async def snapshot(
         pieces["instrument"].append(_coded(read.instrument, instruments))
         pieces["regime"].append(_coded(in_force, regimes))
         pieces["mask"].append(_coded(read.ineligible, masks))
-        for name in ("treatment", "outcome"):
-            pieces[name].append(_final_values(experiment, name, read, state.now))
+        pieces["seq"].append(np.array(read.seq, int))
+        for name in _NUMBERS:
+            pieces[name].append(np.array(getattr(read, name), float))
         covariates.append(_covariates(experiment, read.covariates))
-        if names:
-            arrivals.append(np.array(read.seq, int))
-            assigned_at.append(np.array(read.assigned_at, float))
-        for name, values in others.items():
-            values += getattr(read, name)
+        for name, cells in others.items():
+            cells += getattr(read, name)
         progress(min((start + _ROWS_A_READ) / max(state.last_seq, 1), 1))
     columns = {name: np.concatenate(parts) for name, parts in pieces.items()}
+    values = {
+        name: _response(experiment, name, columns, state) for name in ("treatment", "outcome")
+    }
+    if names := list(wanted(experiment)):
+        values |= await _metrics(log, state, names, pieces["seq"], columns["assigned_at"])
 
     async def regime(version: int, paused: str) -> Regime:
         policy = await log.read(lambda tx, _: log.policy(tx, version))
@@ -116,8 +157,8 @@ async def snapshot(
     enrolled = Samples(
         instruments=tuple(experiment.instruments),
         instrument=columns["instrument"],
-        treatment=columns["treatment"],
-        outcome=columns["outcome"],
+        treatment=values["treatment"].final,
+        outcome=values["outcome"].final,
         covariates=history.covariates,
         probabilities=history.probabilities,
         nudges=Nudges.of(experiment.instruments, experiment.control, experiment.features),
@@ -130,29 +171,41 @@ async def snapshot(
         history=history,
         serving=serving,
         status=status,
-        planned_users=await log.read(planned_users),
+        planned=await log.read(planned),
+        arrival=columns["seq"],
+        assigned_at=columns["assigned_at"],
+        values=values,
+        traces=traces,
+        erasures=await log.read(erasures.read),
         extra=others,
-        metrics=await _metrics(log, state, names, arrivals, assigned_at) if names else {},
     )
 
 
+def _response(
+    experiment: Experiment, name: str, columns: dict[str, Array], state: State
+) -> ValueColumn:
+    closes_at = columns["closes_at"] if experiment.outcome_window else None
+    if name == "treatment" and experiment.treatment_window:
+        closes_at = columns["assigned_at"] + experiment.treatment_window
+    sent = np.array([columns[name], columns[f"{name}_at"]])
+    return ValueColumn.of(sent, closes_at, experiment._value(name).default, state.now)
+
+
 async def _metrics(
-    log: Log, state: State, names: list[str], arrivals: list[Array], assigned_at: list[Array]
-) -> dict[str, MetricColumn]:
-    """The users' arrivals and times come in the pieces that they were read in."""
+    log: Log, state: State, names: list[str], arrivals: list[Array], assigned_at: Array
+) -> dict[str, ValueColumn]:
+    """The users' arrivals come in the pieces that they were read in."""
     starts = await log.read(metrics.starts)
     pieces = [await log.read(partial(metrics.so_far, names, users)) for users in arrivals]
     columns = {}
     for name in names:
         metric = log.experiment.metrics[name]
-        so_far = np.concatenate([piece[name] for piece in pieces])
-        final, closes_at = so_far.copy(), None
-        if metric.window is not None:
-            closes_at = np.concatenate(assigned_at) + metric.window
-            _close(final, closes_at, metric.default, state.now)
+        sent = np.hstack([piece[name] for piece in pieces])
+        closes_at = None if metric.window is None else assigned_at + metric.window
+        column = ValueColumn.of(sent, closes_at, metric.default, state.now)
         first = metrics.first_row(starts[name], np.concatenate(arrivals), closes_at)
-        final[:first] = np.nan
-        columns[name] = MetricColumn(so_far, final, first)
+        column.final[:first] = np.nan
+        columns[name] = column._replace(first=first)
     return columns
 
 
@@ -177,21 +230,3 @@ def _covariates(experiment: Experiment, texts: Sequence[str]) -> Covariates:
     if not experiment.covariates:
         return Covariates({}, len(texts))
     return Covariates.of(json.loads(f"[{','.join(texts)}]"), experiment.covariates)
-
-
-def _final_values(experiment: Experiment, name: str, read: Row, now: float) -> Array:
-    """The treatments or the outcomes: NaN while a window is open, and then with the default."""
-    values = np.array(getattr(read, name), float)
-    if name == "treatment" and experiment.treatment_window is not None:
-        closes_at = np.array(read.assigned_at, float) + experiment.treatment_window
-    elif experiment.outcome_window is not None:
-        closes_at = np.array(read.closes_at, float)
-    else:
-        return values
-    _close(values, closes_at, getattr(experiment, f"default_{name}"), now)
-    return values
-
-
-def _close(values: Array, closes_at: Array, default: float | None, now: float) -> None:
-    values[np.isnan(values)] = np.nan if default is None else default
-    values[closes_at > now] = np.nan

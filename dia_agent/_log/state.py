@@ -58,6 +58,14 @@ class State:
     fence: int | None
     ignored_fields: str
     """JSON: how often each further field has come."""
+    last_outside: int
+    outside: str
+    """JSON: by code, the events that did not count and are no fault in themselves."""
+    last_fallback: int
+    doubts: str
+    """JSON: for each stream of doubts, about its rows, and how often its sample was halved."""
+    unsampled_rejects: int
+    """The rejects up to this one are from a release that kept no doubts."""
 
     @property
     def enrolled(self) -> int:

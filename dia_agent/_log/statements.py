@@ -7,7 +7,7 @@ each statement. Values are passed by name, and rows are read by name.
 from __future__ import annotations
 
 from collections import namedtuple
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
@@ -24,6 +24,7 @@ from sqlalchemy import (
     cast,
     literal_column,
 )
+from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.compiler import SQLCompiler
@@ -127,6 +128,26 @@ def insert(table: Table, *columns: str) -> Statement:
     values = by_name(*columns)
     values["experiment_id"] = bindparam("experiment")
     return Statement(table.insert().values(values).inline())
+
+
+def upsert(table: Table, changes: Callable[[Any], dict[str, Any]]) -> Statement:
+    """Whole rows of one experiment. `changes` says what a new row makes of one with its key."""
+
+    def clause(dialect: Any) -> Any:
+        values: dict[str, Any] = by_name(*table.c.keys()) | {
+            "experiment_id": bindparam("experiment")
+        }
+        new = dialect.insert(table).values(values)
+        key = list(table.primary_key.columns)
+        return new.on_conflict_do_update(index_elements=key, set_=changes(new.excluded)).inline()
+
+    return Statement(clause(sqlite), postgresql=clause(postgresql))
+
+
+def as_columns(fields: Sequence[str], rows: Sequence[Sequence[Any]]) -> dict[str, list[Any]]:
+    """Rows as the values of a write."""
+    columns = zip(*rows, strict=True) if rows else [()] * len(fields)
+    return dict(zip(fields, map(list, columns), strict=True))
 
 
 class Now(FunctionElement[float]):

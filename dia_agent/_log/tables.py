@@ -45,8 +45,13 @@ def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -
     return Index(name, *columns, unique=unique, sqlite_where=condition, postgresql_where=condition)
 
 
-def _by_experiment(name: str, *parts: Any, keys: int = 1, clustered: bool) -> Table:
-    """Its primary key is the experiment and its first columns. SQLite clusters small rows by it."""
+def _by_experiment(
+    name: str, *parts: Any, keys: int = 1, clustered: bool, since: str = ""
+) -> Table:
+    """Its primary key is the experiment and its first columns. SQLite clusters small rows by it.
+
+    A log from before the revision `since` lacks it.
+    """
     return Table(
         name,
         METADATA,
@@ -56,6 +61,7 @@ def _by_experiment(name: str, *parts: Any, keys: int = 1, clustered: bool) -> Ta
             "experiment_id", *(key.name for key in parts[:keys]), name=f"{name}_key"
         ),
         sqlite_with_rowid=not clustered,
+        info={"since": since},
     )
 
 
@@ -87,6 +93,11 @@ EXPERIMENTS = Table(
     # database refuses their enrolments and erasures, which would miss what was added.
     _added("0003", Column("fence", BigInteger, _FENCE)),
     _added("0003", _required("ignored_fields", default="{}")),
+    _added("0004", _counter("last_outside")),
+    _added("0004", _required("outside", default="{}")),
+    _added("0004", _counter("last_fallback")),
+    _added("0004", _required("doubts", default="{}")),
+    _added("0004", _counter("unsampled_rejects")),
     UniqueConstraint("name", name="dia__experiments_name"),
 )
 
@@ -186,6 +197,43 @@ REJECTS = _by_experiment(
     _added("0002", _counter("mended")),
     Index("dia__rejects_event", "event_id", "experiment_id"),
     clustered=False,
+)
+
+DOUBTS = _by_experiment(
+    "dia__doubts",
+    _required("stream"),
+    _required("digest", BigInteger),
+    _required("code"),
+    _required("value"),
+    Column("unit_id", Text),
+    Column("event_id", Text),
+    Column("amount", Double),
+    Column("happened_at", Double),
+    Index("dia__doubts_unit", "unit_id", "experiment_id"),
+    Index("dia__doubts_event", "event_id", "experiment_id"),
+    keys=2,
+    clustered=True,
+    since="0004",
+)
+
+FALLBACKS = _by_experiment(
+    "dia__fallbacks",
+    _required("digest", BigInteger),
+    _required("seq", BigInteger),
+    Index("dia__fallbacks_order", "experiment_id", "seq"),
+    clustered=True,
+    since="0004",
+)
+
+ERASURES = _by_experiment(
+    "dia__erasures",
+    _required("day", Integer),
+    _required("instrument"),
+    _required("users", BigInteger),
+    _required("expected", Double),
+    keys=2,
+    clustered=True,
+    since="0004",
 )
 
 POLICIES = _by_experiment(

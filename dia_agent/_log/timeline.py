@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from datetime import UTC, datetime
-
+from .._base.display import moment
 from .._base.values import DAY
 from .._definition.experiment import Experiment
 from .._results.status import Timeline
@@ -31,11 +30,11 @@ async def read_timeline(experiment: Experiment, tx: Transaction, state: State) -
     filled = await user(experiment.budget + state.erased)
     window = experiment.outcome_window
     return Timeline(
-        started_at=_moment(first.assigned_at),
-        latest_at=_moment(last.assigned_at),
-        budget_reached_at=filled and _moment(filled.assigned_at),
-        first_closes_at=None if window is None else _moment(first.assigned_at + window),
-        last_closes_at=None if window is None else _moment(last.assigned_at + window),
+        started_at=moment(first.assigned_at),
+        latest_at=moment(last.assigned_at),
+        budget_reached_at=filled and moment(filled.assigned_at),
+        first_closes_at=None if window is None else moment(first.assigned_at + window),
+        last_closes_at=None if window is None else moment(last.assigned_at + window),
         daily_users=_pace(middle or last, last, state.now),
         _now=state.now,
     )
@@ -45,7 +44,3 @@ def _pace(middle: Row, last: Row, now: float) -> float | None:
     """That of the later half of the users. A silence counts once it has outlasted a night."""
     users, seconds = last.seq - middle.seq, max(last.assigned_at, now - DAY) - middle.assigned_at
     return users * DAY / seconds if users >= _LEAST_FOR_A_PACE and seconds >= _LEAST_SPAN else None
-
-
-def _moment(seconds: float) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC)

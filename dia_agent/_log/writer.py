@@ -104,7 +104,7 @@ class Writer:
             given, new = await assignments.assign(self._log, tx, state, requests, are_new=are_new)
             if new and state.held:
                 await events.join_held(self._log.experiment, tx, state, new)
-        receipts = await events.record(self._log.experiment, tx, state, items)
+        receipts = await events.record(self._log, tx, state, items)
         if ignored := [name for one in (*requests, *items) for name in getattr(one, "ignored", ())]:
             state.count_ignored(ignored)
         if self._commits.batch_expired:  # It may have served the fallback, so do not enrol it.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,14 @@ class Nudges:
     """(K, components), centred, with a mean squared norm of 1. The control's row is zero."""
     may_be_alike: bool = False
     """Whether the prior has a spike where all nudges have one uptake."""
+
+    def only(self, kept: Sequence[bool]) -> Nudges:
+        has_control = self.control is not None and kept[self.control]
+        return replace(
+            self,
+            control=sum(kept[: self.control]) if has_control else None,
+            features=None if self.features is None else self.features[list(kept)],
+        )
 
     @classmethod
     def of(

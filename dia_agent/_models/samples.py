@@ -84,6 +84,12 @@ class Covariates:
         count = len(range(self.count)[rows]) if isinstance(rows, slice) else len(rows)
         return Covariates({name: column[rows] for name, column in self.columns.items()}, count)
 
+    def kinds(self) -> Kinds:
+        return {
+            name: column.levels if isinstance(column, Categories) else "number"
+            for name, column in self.columns.items()
+        }
+
     def only(self, names: Sequence[str]) -> Covariates:
         return Covariates({name: self.columns[name] for name in names}, self.count)
 
@@ -146,6 +152,9 @@ class Samples:
             assert self.probabilities is not None
             is_random[rows] = self.probabilities(rows).max(axis=1) < 1
         return np.flatnonzero(is_random)
+
+    def capped(self, cap: float | None) -> Samples:
+        return self if cap is None else replace(self, outcome=np.minimum(self.outcome, cap))
 
     def complete(self) -> Samples:
         known = self.is_complete()

@@ -19,7 +19,7 @@ from .._log.snapshot import Snapshot
 from .._models.information import at
 from .._models.samples import Array, Categories, chunks
 
-EXTRA_COLUMNS = ("seq", "unit_id", "assigned_at", "policy_version", "treatment", "outcome")
+EXTRA_COLUMNS = ("unit_id", "policy_version")
 """What a snapshot must hold to be exported."""
 
 Columns = dict[str, list[Any]]
@@ -72,8 +72,9 @@ def column_types(experiment: Experiment) -> dict[str, str]:
 
 
 def pieces(data: Snapshot, progress: Callable[[float], None]) -> Iterator[Columns]:
+    settings = _settings(data)
     for rows in chunks(0, len(data.enrolled), len(column_types(data.experiment))):
-        yield columns(data, rows)
+        yield columns(data, rows, settings)
         progress(rows.stop / len(data.enrolled))
 
 
@@ -103,18 +104,18 @@ def _free(header: str, prefix: str, taken: set[str]) -> str:
     return header
 
 
-def columns(data: Snapshot, rows: slice) -> Columns:
+def columns(data: Snapshot, rows: slice, settings: list[str] | None = None) -> Columns:
     experiment, enrolled = data.experiment, data.enrolled
-    headers = _covariate_headers(experiment)
+    headers, settings = _covariate_headers(experiment), settings or _settings(data)
     extra = {name: values[rows] for name, values in data.extra.items()}
     propensities, instrument = data.history.probabilities(rows), enrolled.instrument[rows]
     treatment, outcome = enrolled.treatment[rows], enrolled.outcome[rows]
     columns: Columns = {
-        "arrival": extra["seq"],
+        "arrival": data.arrival[rows].tolist(),
         "unit_id": extra["unit_id"],
         "assigned_at": [
             datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
-            for seconds in extra["assigned_at"]
+            for seconds in data.assigned_at[rows].tolist()
         ],
         "instrument": [experiment.instruments[z] for z in instrument],
         "probability": at(propensities, instrument).tolist(),
@@ -122,9 +123,9 @@ def columns(data: Snapshot, rows: slice) -> Columns:
         "treatment": _with_none(treatment),
         "outcome": _with_none(outcome),
         "complete": (~np.isnan(treatment + outcome)).tolist(),
-        "treatment_so_far": extra["treatment"],
-        "outcome_so_far": extra["outcome"],
-        SETTINGS: [None] * len(instrument),
+        "treatment_so_far": _with_none(data.values["treatment"].so_far[rows]),
+        "outcome_so_far": _with_none(data.values["outcome"].so_far[rows]),
+        SETTINGS: [settings[z] for z in instrument],
     }
     for name, column in enrolled.covariates[rows].columns.items():
         if isinstance(column, Categories):
@@ -133,24 +134,37 @@ def columns(data: Snapshot, rows: slice) -> Columns:
         else:
             columns[headers[name]] = _with_none(column)
     for name, header in _metric_headers(experiment).items():
-        columns[header] = _with_none(data.metrics[name].final[rows])
-        columns[header + _SO_FAR] = _with_none(data.metrics[name].so_far[rows])
+        columns[header] = _with_none(data.values[name].final[rows])
+        columns[header + _SO_FAR] = _with_none(data.values[name].so_far[rows])
     for z, name in enumerate(experiment.instruments):
         columns[PROBABILITY_PREFIX + name] = propensities[:, z].tolist()
-    if rows.start == 0 < rows.stop:
-        settings = {
-            "covariates": {
-                headers[name]: "number" if kind == "number" else "category"
-                for name, kind in experiment.covariates.items()
-            },
-            "effect_modifiers": [headers[name] for name in experiment.effect_modifiers],
-            "estimator": experiment.estimator if isinstance(experiment.estimator, str) else "2sls",
-            "planned_users": data.planned_users,
-            "has_ended": Progress.of(data).horizon(data.planned_users).is_reached,
-        }
-        settings |= experiment.model_dump(include={"control", "features"}, exclude_defaults=True)
-        columns[SETTINGS][0] = json.dumps(settings)
     return {name: columns[name] for name in column_types(experiment)}
+
+
+def _settings(data: Snapshot) -> list[str]:
+    """For the rows of each instrument. Every row has them, so that any subset does."""
+    experiment, components = data.experiment, data.enrolled.nudges.features
+    headers = _covariate_headers(experiment)
+    values = {"outcome": "outcome"} | _metric_headers(experiment)
+    caps = {header: experiment._value(name).cap for name, header in values.items()}
+    settings = {
+        "covariates": {
+            headers[name]: "number" if kind == "number" else "category"
+            for name, kind in experiment.covariates.items()
+        },
+        "effect_modifiers": [headers[name] for name in experiment.effect_modifiers],
+        "estimator": experiment.estimator if isinstance(experiment.estimator, str) else "2sls",
+        "planned_users": data.planned.budget,
+        "has_ended": Progress.of(data).horizon(data.planned.budget).is_reached,
+    }
+    settings |= experiment.model_dump(include={"control"}, exclude_defaults=True)
+    if caps := {header: cap for header, cap in caps.items() if cap is not None}:
+        settings["caps"] = caps
+    own = (
+        {} if components is None else {"components": {name: components[z].round(9).tolist()}}
+        for z, name in enumerate(experiment.instruments)
+    )
+    return [json.dumps(settings | one, separators=(",", ":")) for one in own]
 
 
 def _with_none(values: Array) -> list[float | None]:

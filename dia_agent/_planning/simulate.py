@@ -131,7 +131,7 @@ def _run(
     later = {name: column[first_batch:] for name, column in users.items()}
     analyzed = _pooled(enrolled) if allocation == "fixed" else enrolled
     estimate = infer(
-        analyzed,
+        analyzed.capped(experiment.outcome_cap),
         experiment.estimator,
         experiment.effect_modifiers,
         horizon=Horizon(experiment.budget),

@@ -2,33 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 
-from .findings import Finding, distrust, note, notes_of, warning, warnings_of
+from .findings import Finding, note, notes_of, warning, warnings_of
 
-# Of the events. A stray few are normal; losing this many of one arm's would move a result.
-_WARNING_SHARE = 0.02
-# From here on a narrow interval says little, since the bias may be as large.
-_DISTRUST_SHARE = 0.05
-_LISTED_CAUSES = 3
+WARNING_SHARE = 0.02
+"""Of a value or of the events. A stray few are normal."""
 DO_NOT_TRUST = "Do not trust this result yet. "
+_LISTED_CAUSES = 3
+_LATE, _UNMATCHED = ("late", "partly_outside"), ("held", "unknown_user", "too_many_held")
+_OUTSIDE = {
+    "late": "after the window",
+    "partly_outside": "partly outside it",
+    "before_assignment": "from before the assignment",
+    "fallback_user": "of users who got the fallback",
+}
+
+
+@dataclass(frozen=True)
+class Feed:
+    """How one value arrives.
+
+    Attributes:
+        name: "treatment", "outcome" or a metric's.
+        users: those who have sent it.
+        last_at: when the latest value happened.
+        lost: about the share of it that enrolled users sent and that does not count.
+        silent_since: the start of the latest stretch in which values were due and none came.
+        silent_until: its end. None if it has not ended.
+    """
+
+    name: str
+    users: int
+    last_at: datetime | None
+    lost: float = 0.0
+    silent_since: datetime | None = None
+    silent_until: datetime | None = None
 
 
 @dataclass(frozen=True)
 class Health:
-    """How many events could not count. Shares are of all but duplicates and those sent again.
+    """What became of the events. Shares are of all but duplicates and those sent again.
 
     Attributes:
         refused: the share that was malformed, in conflict, or from before the user's assignment.
         late: the share that came after the user's window.
-        unmatched: the share that is held for a user who was not assigned, or was given up on.
+        unmatched: the share that is for ids that were not assigned.
         defaulted: the share of the latest closed windows whose outcome is the default.
-        causes: the number of events that did not count, by their code, the commonest first.
-        is_sound: false if so many did not count that the result must not be acted on.
+        causes: how often an event did not count, by its code, the commonest first.
+        is_sound: false if so much is lost that the result must not be acted on.
         warnings: the messages of the findings that are more than notes.
         ignored_fields: how often each further field came with an event, or with a new user.
         findings: what a reader should know of all this.
+        feeds: each value by itself, once there are users and events to judge by.
+        erased: the users who were erased, by their instrument.
     """
 
     refused: float = 0.0
@@ -40,6 +69,8 @@ class Health:
     warnings: tuple[str, ...] = ()
     ignored_fields: dict[str, int] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
+    feeds: tuple[Feed, ...] = field(default=(), compare=False)
+    erased: dict[str, int] = field(default_factory=dict, compare=False)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -48,66 +79,56 @@ class Health:
 
 
 def health_of(
-    events: Mapping[str, int],
-    codes: Mapping[str, int],
-    closed: int,
-    defaulted: float,
-    ignored: dict[str, int],
+    stored: int, codes: Mapping[str, int], defaulted: float, ignored: dict[str, int]
 ) -> Health:
-    """`events` are counts by status, and `closed` counts the users whose window has closed."""
-    counts = {
-        "refused": events["refused"] + events["conflict"],
-        "late": events["late"],
-        "unmatched": events["held"] + events["unknown"],
-    }
-    lost = sum(counts.values())
-    shares = {name: count / max(lost + events["stored"], 1) for name, count in counts.items()}
-    # Among many events of other kinds, a few lost ones can still be most of the outcomes.
-    at_stake = min(lost, defaulted * closed)
-    loss = max(sum(shares.values()), at_stake / max(at_stake + (1 - defaulted) * closed, 1))
-    found = {**codes, "held": events["held"]}
-    causes = {code: n for code, n in sorted(found.items(), key=lambda pair: -pair[1]) if n}
-    findings, text = [], _losses(shares, causes, defaulted)
-    if loss >= _DISTRUST_SHARE:
-        findings.append(distrust("events_lost", DO_NOT_TRUST + text))
-    elif loss >= _WARNING_SHARE:
+    """As far as the counts tell. Its warnings are a first sign, which an audit replaces."""
+    causes = {code: n for code, n in sorted(codes.items(), key=lambda pair: -pair[1]) if n}
+    total = max(stored + sum(causes.values()), 1)
+    faults = {code: n for code, n in causes.items() if code not in (*_OUTSIDE, *_UNMATCHED)}
+    refused, unmatched = sum(faults.values()), sum(causes.get(code, 0) for code in _UNMATCHED)
+    findings = []
+    if refused and refused >= WARNING_SHARE * (refused + stored):
+        text = (
+            f"Of the events, {percent(refused / (refused + stored))} were refused, and so do not "
+            f"count: {commonest(faults)}. The view dia_rejects has each reason."
+        )
         findings.append(warning("events_lost", text))
-    elif defaulted:  # Silent users are the purpose of a window, so alone they are no fault.
-        findings.append(note("defaults_used", _defaulted(defaulted)))
+    if unmatched and not stored:
+        text = f"Of the events, {percent(unmatched / total)} match no assigned user: check the ids."
+        findings.append(warning("events_unmatched", text))
+    if outside := [
+        f"{causes[code]:,} {where}" for code, where in _OUTSIDE.items() if code in causes
+    ]:
+        text = f"Events that do not belong to the experiment were left out: {', '.join(outside)}."
+        findings.append(note("events_outside", text))
+    if defaulted:  # Silent users are the purpose of a window, so alone they are no fault.
+        text = f"No outcome came for {percent(defaulted)} of the users, who count with the default."
+        findings.append(note("defaults_used", text))
     if ignored:
         fields = ", ".join(f"{name} ({count:,})" for name, count in ignored.items())
         findings.append(note("fields_ignored", f"Fields that were ignored: {fields}."))
-    return Health(
-        **shares,
+    health = Health(
+        refused=(refused + causes.get("before_assignment", 0)) / total,
+        late=sum(causes.get(code, 0) for code in _LATE) / total,
+        unmatched=unmatched / total,
         defaulted=defaulted,
         causes=causes,
-        is_sound=loss < _DISTRUST_SHARE,
-        warnings=warnings_of(findings),
         ignored_fields=ignored,
-        findings=tuple(findings),
     )
+    return judged(health, findings)
 
 
-def _losses(shares: Mapping[str, float], causes: Mapping[str, int], defaulted: float) -> str:
-    verbs = {
-        "refused": "were refused",
-        "late": "were late",
-        "unmatched": "match no assigned user",
-    }
-    parts = [f"{_percent(share)} {verbs[name]}" for name, share in shares.items() if share]
-    commonest = [f"{code} ({count:,})" for code, count in causes.items()][:_LISTED_CAUSES]
-    sentences = [
-        f"Of the events, {' and '.join(parts)}, and so do not count.",
-        f"The commonest causes: {', '.join(commonest)}." if commonest else "",
-        _defaulted(defaulted) if defaulted else "",
-        "The view dia_rejects has each reason. Send them again, with their event_id and `at`.",
-    ]
-    return " ".join(filter(None, sentences))
+def judged(health: Health, findings: Iterable[Finding]) -> Health:
+    """With just these findings, and with what follows from them."""
+    findings = tuple(findings)
+    is_sound = all(one.severity != "distrust" for one in findings)
+    return replace(health, findings=findings, warnings=warnings_of(findings), is_sound=is_sound)
 
 
-def _defaulted(share: float) -> str:
-    return f"No outcome came for {_percent(share)} of the users, who count with the default."
+def commonest(causes: Mapping[str, float]) -> str:
+    pairs = sorted(causes.items(), key=lambda pair: -pair[1])[:_LISTED_CAUSES]
+    return ", ".join(f"{code} ({count:,.0f})" for code, count in pairs)
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{share:.0%}" if 0.1 <= share < 0.995 else f"{100 * share:.3g}%"

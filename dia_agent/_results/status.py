@@ -110,7 +110,7 @@ class Status(Result):
         precision: `Estimate.precision`.
         precision_reached: whether the target is met by data that can be trusted.
         users_needed: about how many more complete samples it takes.
-        health: how many events could not count.
+        health: what became of the events, and whether each value still comes.
         spent: the cost of all instruments given, also to users since erased. None without `costs`.
         cost_budget: the most that may be spent.
         definition_version: how often the definition has been amended.
@@ -192,6 +192,8 @@ class Status(Result):
         ]
         if (started := self.timeline.started_at) and (latest := self.timeline.latest_at):
             lines.append(f"Enrolment: from {when(started)} to {when(latest)}.")
+        if erased := [f"{count:,} of {name!r}" for name, count in self.health.erased.items()]:
+            lines.append(f"Erased users: {', '.join(erased)}.")
         if self.spent is not None:
             limit = "" if self.cost_budget is None else f" of {self.cost_budget:,.10g}"
             lines.append(f"Spent: {self.spent:,.10g}{limit}.")

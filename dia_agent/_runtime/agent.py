@@ -6,14 +6,14 @@ import asyncio
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from functools import partial
 from typing import Any, Literal, Self, TypeVar
 from uuid import UUID
 
 from .._base.errors import DiaError, InputError, LogUnavailableError, shown
-from .._base.values import check_positive
+from .._base.values import Time, check_positive
 from .._data.frames import as_entries
+from .._data.selection import Selection
 from .._decision.evidence import Gather, is_watched, too_early
 from .._decision.progress import Progress
 from .._decision.questions import EffectOn, Question
@@ -205,7 +205,7 @@ class Agent:
         *,
         metrics: Mapping[str, float] | None = None,
         event_id: Id | None = None,
-        at: datetime | str | float | None = None,
+        at: Time | None = None,
     ) -> Receipt:
         """Store a user's `treatment`, their `outcome`, further `metrics`, or several of these.
 
@@ -236,12 +236,24 @@ class Agent:
         *,
         metric: str | None = None,
         effect_modifiers: Sequence[str] | None = None,
+        only: Mapping[str, Any] | None = None,
+        without: Sequence[str] | None = None,
+        since: Time | None = None,
+        until: Time | None = None,
+        cap: float | None = None,
     ) -> Estimate:
         """The effect on the outcome or on a further `metric`, with intervals at this `level`.
 
-        `effect_modifiers` replace the experiment's for this call.
+        Args:
+            effect_modifiers: replace the experiment's for this call.
+            only: keeps the users with these values of covariates, as in `{"plan": ["pro"]}`.
+            without: nudges or covariates to leave out.
+            since: keeps the users who were assigned from this time on.
+            until: keeps those who were assigned before it.
+            cap: the most that a user's value counts as, in place of the experiment's own cap.
         """
-        return await self._answer(EffectOn.checked(level, metric, effect_modifiers))
+        selection = Selection.checked(only, without, since, until, cap)
+        return await self._answer(EffectOn.checked(level, metric, effect_modifiers, selection))
 
     async def status(self) -> Status:
         """Counts, state and the verdict, for which it reads every user."""

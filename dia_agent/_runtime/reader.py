@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import asyncio
 import os
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from .._base.errors import InputError, shown
 from .._base.threads import forks_unannounced, outlast_threads, run_aside, under_gevent
-from .._base.values import check_level
+from .._base.values import Time, check_level
+from .._data.selection import Selection
 from .._decision.evidence import Gather, too_early
 from .._decision.questions import EffectOn, Question
 from .._decision.verdict import with_verdict
@@ -22,7 +24,7 @@ from .._log.snapshot import Snapshot, snapshot
 from .._log.status import read_status
 from .._output import export
 from .._output.files import new_file
-from .._output.report.page import EXTRA_COLUMNS, Report, report_of
+from .._output.report.page import Report, report_of
 from .._results.status import Status
 
 T = TypeVar("T")
@@ -76,9 +78,18 @@ class Reader:
         *,
         metric: str | None = None,
         effect_modifiers: Sequence[str] | None = None,
+        only: Mapping[str, Any] | None = None,
+        without: Sequence[str] | None = None,
+        since: Time | None = None,
+        until: Time | None = None,
+        cap: float | None = None,
     ) -> Estimate:
-        """As `Agent.estimate`: at this `level`, for a `metric`, with these `effect_modifiers`."""
-        return self._answer(EffectOn.checked(level, metric, effect_modifiers))
+        """As `Agent.estimate`: at this `level`, for a `metric`, with these `effect_modifiers`.
+
+        `only`, `without`, `since`, `until` and `cap` set data aside, as they do there.
+        """
+        selection = Selection.checked(only, without, since, until, cap)
+        return self._answer(EffectOn.checked(level, metric, effect_modifiers, selection))
 
     def samples(self) -> dict[str, list[Any]]:
         """Every user, as the columns of an export. pandas, polars and `analyze` take them."""
@@ -111,16 +122,33 @@ class Reader:
             write(output, export.column_types(data.experiment), export.pieces(data, progress))
         return len(data.enrolled)
 
-    def report(self, level: float = 0.95) -> Report:
-        """The result at this `level` as one HTML page. A notebook shows it; `save` writes it."""
-        question = EffectOn(check_level(level))
-        data = self._run(lambda log: self._snapshot(log, _all_metrics, EXTRA_COLUMNS))
-        status, experiment, estimate = data.status, data.experiment, question.answer(data)
-        known = estimate if question == EffectOn() else None
-        evidence = too_early(status, experiment) or Gather().answer(data, known)
-        effects = [name for name, metric in data.experiment.metrics.items() if not metric.guardrail]
-        metrics = [EffectOn(level, name).answer(data) for name in effects]
-        return report_of(with_verdict(status, experiment, evidence), estimate, metrics, data)
+    def report(
+        self,
+        level: float = 0.95,
+        *,
+        only: Mapping[str, Any] | None = None,
+        without: Sequence[str] | None = None,
+        since: Time | None = None,
+        until: Time | None = None,
+        cap: float | None = None,
+    ) -> Report:
+        """The result at this `level` as one HTML page. A notebook shows it; `save` writes it.
+
+        `only`, `without`, `since`, `until` and `cap` set data aside, as in `Agent.estimate`. The
+        verdict is then that of the rest. The cap is for the outcome alone.
+        """
+        selection = Selection.checked(only, without, since, until, cap)
+        question = EffectOn(check_level(level), selection=selection)
+        is_usual = question.level == EffectOn.level
+        gather = Gather(replace(question, level=EffectOn.level, predicts=is_usual))
+        data = self._run(lambda log: self._snapshot(log, gather.metrics))
+        status, experiment, evidence = data.status, data.experiment, gather.answer(data)
+        estimate = evidence.estimate if is_usual else question.answer(data)
+        status = with_verdict(status, experiment, too_early(status, experiment) or evidence)
+        further = replace(question, selection=replace(selection, cap=None))
+        effects = [name for name, metric in experiment.metrics.items() if not metric.guardrail]
+        metrics = [replace(further, metric=name).answer(data) for name in effects]
+        return report_of(status, estimate, metrics, data, selection)
 
     def _answer(self, question: Question[T]) -> T:
         return question.answer(self._run(lambda log: self._snapshot(log, question.metrics)))

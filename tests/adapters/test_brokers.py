@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import signal
+import time
 from contextlib import asynccontextmanager, closing, suppress
 
 import pytest
@@ -204,7 +205,7 @@ async def test_a_retained_copy_does_not_bring_back_an_erased_user(broker, sqlite
 async def test_a_retained_event_with_a_new_time_is_a_new_one(broker, sqlite):
     async with Agent(experiment(), sqlite) as agent, peer(broker) as service:
         await agent.assign("u")
-        for count, at in enumerate(["2026-01-01", "2026-01-02"], 1):
+        for count, at in enumerate([time.time() - 20, time.time() - 10], 1):
             await service.send("outcomes", {"unit_id": "u", "outcome": 5, "at": at}, retain=True)
             async with MqttBridge(agent, broker.url, session_expiry=0):
                 await stored(agent, count)

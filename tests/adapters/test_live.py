@@ -50,6 +50,9 @@ def test_it_is_served_beside_the_metrics_and_markup_stays_text(broker, sqlite, t
             assert 'dia_enrolled{experiment="e"} 200' in client.get("/metrics").text
             finding = 'dia_finding{code="agreement_untested",experiment="e",severity="note"} 1'
             asyncio.run(until(lambda: finding in client.get("/metrics").text))
+            assert (
+                'dia_feed_silent{experiment="e",value="outcome"} 0' in client.get("/metrics").text
+            )
             assert client.post("/").status_code == 405 and client.get("/x").status_code == 404
             assert client.get("/", headers={"Host": "shop.example"}).status_code == 403
         with opened(f"http://127.0.0.1:{port}/", 390) as page:

@@ -2,6 +2,7 @@ import asyncio
 import signal
 import sqlite3
 from contextlib import closing
+from datetime import UTC, datetime
 
 import psutil
 import pytest
@@ -36,7 +37,12 @@ async def test_every_topic(broker, database, protocol):
             await service.send("requests", {"unit_id": "7"})
             assert (await service.hear("assignments", count + 1))[-1] == heard["7"]
 
-            event = {"unit_id": "7", "event_id": "e", "treatment": 1, "at": "2026-01-31T12:00:00Z"}
+            event = {
+                "unit_id": "7",
+                "event_id": "e",
+                "treatment": 1,
+                "at": f"{datetime.now(UTC):%FT%TZ}",
+            }
             await service.send("outcomes", event)
             await service.send(
                 "outcomes", [event, {"unit_id": 7, "outcome": 2}, {"unit_id": 8, "outcome": 1}]

@@ -1,5 +1,6 @@
 import asyncio
 import os
+import time
 
 import pytest
 
@@ -94,12 +95,13 @@ def test_where_a_reply_may_go(suffix, wanted, used):
 
 async def test_what_javascript_sends_by_habit_is_taken(agent, broker, sqlite):
     await agent.assign("u")
+    second = int(time.time())
     async with peer(broker) as service:
-        event = {"unit_id": "u", "outcome": "4.99", "at": 1_769_860_800_500, "currency": "EUR"}
+        event = {"unit_id": "u", "outcome": "4.99", "at": 1000 * second + 500, "currency": "EUR"}
         await service.send("outcomes", event)
         await stored(agent, 1)
     rows = await sql(sqlite, "SELECT outcome, happened_at FROM dia__events")
-    assert rows == [{"outcome": 4.99, "happened_at": 1_769_860_800.5}]
+    assert rows == [{"outcome": 4.99, "happened_at": second + 0.5}]
     assert (await agent.status()).health.ignored_fields == {"currency": 1}
 
 

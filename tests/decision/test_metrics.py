@@ -56,8 +56,14 @@ def test_a_metric_s_settings_default_to_the_outcome_s(tmp_path):
         """
     )
     assert Experiment.from_toml(tmp_path / "e.toml").model_dump()["metrics"] == {
-        "visits": {"rule": "max", "window": 172800, "default": 0, "guardrail": False},
-        "score": {"rule": "last", "window": None, "default": None, "guardrail": "fall"},
+        "visits": {"rule": "max", "window": 172800, "default": 0, "guardrail": False, "cap": None},
+        "score": {
+            "rule": "last",
+            "window": None,
+            "default": None,
+            "guardrail": "fall",
+            "cap": None,
+        },
     }
 
 

@@ -171,14 +171,14 @@ async def test_closing_finishes_the_calls_in_progress_and_refuses_later_ones(sql
 )
 async def test_a_frame_s_rows_are_enrolled_and_recorded(sqlite, convert):
     users = pd.DataFrame({"unit_id": [7, 8], "visits": [1, None], "os": [None, "ios"]})
-    times = pd.to_datetime(["2026-01-31 12:00", None])
+    times = pd.to_datetime(["2126-01-31 12:00", None])
     events = pd.DataFrame({"unit_id": [7, 8], "outcome": [None, 2], "treatment": 1, "at": times})
     async with Agent(experiment(covariates=KINDS), sqlite) as agent:
         with pytest.raises(InputError, match=r"has the columns \['vists'\]: select only among"):
             await agent.assign_many(convert(users.rename(columns={"visits": "vists"})))
         await agent.assign_many(convert(users))
         await agent.record_many(convert(events))
-        await agent.record(7, outcome=3, at=np.datetime64("2026-02-01T00:00:00.000000001"))
+        await agent.record(7, outcome=3, at=np.datetime64("2126-02-01T00:00:00.000000001"))
         with pytest.raises(InputError, match="at is NaT: leave it out"):
             await agent.record(7, outcome=3, at=pd.NaT)
     rows = await sql(sqlite, "SELECT unit_id, covariates, outcome FROM dia_samples")

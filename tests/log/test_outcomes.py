@@ -43,8 +43,9 @@ async def test_treatment_and_outcome_come_in_any_order(database):
 @pytest.mark.parametrize(("rule", "expected"), [("first", 2), ("last", 3), ("sum", 13), ("max", 7)])
 @pytest.mark.parametrize("held", [False, True])
 async def test_several_events_follow_the_rule_by_their_own_time(database, rule, expected, held):
+    start = time.time() - 60
     events = [
-        {"unit_id": "u", "event_id": at, "outcome": outcome, "at": at}
+        {"unit_id": "u", "event_id": at, "outcome": outcome, "at": start + at}
         for at, outcome in [(20, 7), (40, 3), (10, 2), (30, 1)]
     ]
     async with Agent(experiment(outcome_rule=rule), database) as agent:

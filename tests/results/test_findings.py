@@ -14,13 +14,17 @@ from ..services import ROOT
 
 
 def test_the_docs_list_each_code_with_its_severity():
-    raised = {
-        (node.args[0].value, node.func.id)
+    calls = [
+        node
         for path in (ROOT / "dia_agent").rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Call)
-        and getattr(node.func, "id", "") in ("note", "warning", "distrust")
-    }
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+    ]
+    severities = ("note", "warning", "distrust")
+    raised = {(one.args[0].value, one.func.id) for one in calls if one.func.id in severities}
+    graded = [one for one in calls if one.func.id == "graded"]
+    may_distrust = [one for one in graded if "may_distrust=False" not in ast.unparse(one)]
+    raised |= {(one.args[0].args[0].value, "distrust") for one in may_distrust}
     rows = re.findall(r"(?m)^\| `(\w+)` \| ([a-z ]+) \|", (ROOT / "docs/findings.md").read_text())
     assert raised == {(code, one) for code, some in rows for one in some.split(" or ")}
 

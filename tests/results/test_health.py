@@ -5,9 +5,8 @@ import time
 
 import pytest
 
-from benchmarks.studies import lossy_log
-from dia_agent import Agent, Reader
-from dia_agent._results.health import Health, health_of
+from dia_agent import Agent
+from dia_agent._results.health import Health
 from dia_agent._runtime.link import Link
 from dia_agent._runtime.worker import upkeep
 
@@ -19,33 +18,6 @@ DAY = 86400
 async def outcomes(database):
     rows = await sql(database, "SELECT outcome FROM dia_samples ORDER BY arrival")
     return [row["outcome"] for row in rows]
-
-
-@pytest.mark.parametrize(("fault", "cause"), [("refused", "bad_outcome"), ("unmatched", "held")])
-async def test_lost_events_lead_the_warnings_and_withhold_the_precision(sqlite, fault, cause):
-    result, is_reached = await lossy_log(sqlite, fault, seed=0)
-    assert getattr(result.health, fault) == pytest.approx(0.38, abs=0.03) and not is_reached
-    assert result.health.defaulted == pytest.approx(getattr(result.health, fault))
-    assert result.warnings[0].startswith("Do not trust") and cause in result.warnings[0]
-    page = Reader(sqlite).report()
-    assert page.status.warnings == result.warnings[:1] and "Do not trust" in str(page.status)
-    assert "Do not trust" in page.html.partition("<h2>")[0] and "none is missing" not in page.html
-
-
-async def test_a_sound_log_has_no_warning(sqlite):
-    result, is_reached = await lossy_log(sqlite, "none", seed=0)
-    assert is_reached and result.warnings == () and result.health == Health()
-
-
-def test_silent_users_are_a_note_unless_lost_events_could_be_theirs():
-    events = dict.fromkeys(("held", "conflict", "late", "unknown", "refused"), 0)
-    events["stored"] = 100_000
-    silent = health_of(events, {}, closed=50_000, defaulted=0.98, ignored={})
-    assert silent.is_sound and "98% of the users" in silent.notes[0]
-    purchases_lost = health_of(
-        events | {"refused": 400}, {}, closed=50_000, defaulted=0.98, ignored={}
-    )
-    assert purchases_lost.refused < 0.005 and not purchases_lost.is_sound
 
 
 async def test_refusals_group_by_their_code(database):

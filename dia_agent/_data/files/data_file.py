@@ -65,8 +65,8 @@ def read_columns(file: DataFile, roles: Roles) -> tuple[dict[str, Any], Roles, l
         data[roles.user] = ids if roles.is_export else [None if is_no_label(i) else i for i in ids]
     if roles.cluster:
         data[roles.cluster] = labels(roles.cluster)
-    for name in {roles.order or ARRIVAL} & set(columns):
-        data[name] = cells.times(name)
+    times = roles.order or ARRIVAL, roles.time_column if roles.is_timed else None
+    data |= {name: cells.times(name) for name in columns if name in times}
     for name in roles.instruments:
         is_category = roles.probability_columns or name in roles.categorical
         data[name] = labels(name) if is_category else cells.instrument(name)

@@ -31,10 +31,17 @@ class Roles:
     cluster: str | None = None
     order: str | None = None
     control: str | None = None
+    filters: Sequence[str] = ()
+    """Columns that choose users. They are read like covariates."""
+    is_timed: bool = False
+    """Whether users are chosen by their time."""
     features: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    components: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """What `Nudges` made of the features."""
+    cap: float | None = None
     estimator: str | None = None
     horizon: tuple[int, bool] | None = None
-    """The planned users, and whether that end has come. These three are an export's."""
+    """The planned users, and whether that end has come. These five are an export's."""
     is_export: bool = False
     user: str | None = None
     """The column of the users' ids, if there is one."""
@@ -43,7 +50,13 @@ class Roles:
     def controls(self) -> list[str]:
         """The covariates, which include every column that is named only as some kind of one."""
         kinds = [name for name in self.categorical if name not in self.instruments]
-        return list(dict.fromkeys([*self.covariates, *self.effect_modifiers, *kinds]))
+        return list(
+            dict.fromkeys([*self.covariates, *self.effect_modifiers, *kinds, *self.filters])
+        )
+
+    @property
+    def time_column(self) -> str | None:
+        return self.order or ("assigned_at" if self.is_export else None)
 
     @property
     def named(self) -> list[str]:
@@ -91,11 +104,20 @@ class Roles:
 
     def with_settings(self, cells: Iterable[object], place: object) -> Roles:
         """With an export's covariates and modifiers, where the caller named none."""
-        text = next((cell for cell in cells if isinstance(cell, str) and cell), None)
-        if text is None:
+        texts = [cell for cell in dict.fromkeys(cells) if isinstance(cell, str) and cell]
+        if not texts:
             return self
         try:
-            settings = json.loads(text)
+            # Each row has its own nudge's components.
+            settings, *_ = rows = [json.loads(text := one) for one in texts]
+            components = {
+                name: list(map(float, row))
+                for one in rows
+                for name, row in one.get("components", {}).items()
+            }
+            if len({len(row) for row in components.values()}) > 1:  # From different versions.
+                components = {}
+            caps = {key(name): float(cap) for name, cap in settings.get("caps", {}).items()}
             kinds = {key(name): kind for name, kind in settings["covariates"].items()}
             modifiers = {key(name) for name in settings["effect_modifiers"]}
             estimator = str(settings["estimator"])
@@ -108,7 +130,7 @@ class Roles:
             raise InputError(
                 f"the column {SETTINGS} of {place} holds {shown(text)}: export again, or delete it"
             ) from None
-        covariates = self.controls or list(settings["covariates"])
+        covariates = replace(self, filters=()).controls or list(settings["covariates"])
         categories = [name for name in covariates if kinds.get(key(name)) == "category"]
         return replace(
             self,
@@ -118,6 +140,8 @@ class Roles:
             categorical=[*self.categorical, *categories],
             control=self.control or settings.get("control"),
             features=features,
+            components=components,
+            cap=caps.get(key(self.outcome)),
             estimator=estimator,
             horizon=horizon,
         )

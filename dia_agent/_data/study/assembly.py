@@ -19,12 +19,20 @@ from ..files.data_file import DataFile, read_columns
 from ..files.export_format import PROBABILITY_PREFIX, SETTINGS
 from ..files.roles import Roles
 from ..frames import as_columns
+from ..selection import Selection
 from .instruments import read_instruments
-from .order import arranged, arrival_times
+from .order import arranged, arrival_times, assignment_times
 from .repeats import looks_doubled, repeated_users
 
 # Probabilities that were rounded to two decimals may miss 1 by this much.
 _ROUNDING = 0.011
+_EVERYTHING = Selection()
+_NO_SETTINGS = warning(
+    "settings_missing",
+    f"This looks like an export, and no row has its {SETTINGS}, which earlier releases wrote in "
+    "the first row alone. So only the covariates and the control that you name are used. Name "
+    "them, or export again.",
+)
 
 
 @dataclass(frozen=True)
@@ -33,14 +41,20 @@ class Study:
     """The rows that have an instrument."""
     roles: Roles
     rows: int
-    """All rows, but for a user's repeats that were dropped."""
+    """All rows, but for a user's repeats and those that were set aside."""
     findings: list[Finding]
+    users: int
+    """Those with an instrument, before any were set aside."""
+    kept: Array
+    """Which of those are the samples, in order."""
 
 
-def read_study(data: Any, roles: Roles) -> Study:
+def read_study(data: Any, roles: Roles, selection: Selection = _EVERYTHING) -> Study:
     roles.check()
     data, roles, findings = _columns(data, roles)
     roles.check()  # An export may have added to them.
+    if roles.is_export and roles.estimator is None:
+        findings.append(_NO_SETTINGS)
     count = len(pick(data, roles.instruments[0]))
     names, cells, columns, notes = read_instruments(data, roles, count)
     kinds = {name: "category" if name in roles.categorical else None for name in roles.controls}
@@ -74,8 +88,31 @@ def read_study(data: Any, roles: Roles) -> Study:
     rows = np.flatnonzero(kept & (cells >= 0))
     if len(rows) < count:
         samples = samples.take(rows)
-    samples, disorder = arranged(samples, arrival_times(data, roles, samples, rows, count))
-    return Study(samples, roles, int(kept.sum()), findings + disorder + notes)
+    arrival, chosen = arrival_times(data, roles, samples, rows, count), np.arange(len(rows))
+    if selection:
+        times = assignment_times(data, roles, count)[rows] if roles.is_timed else None
+        samples, chosen = _selected(samples, selection, times, roles)
+    samples, disorder = arranged(samples, None if arrival is None else arrival[chosen])
+    places = chosen if arrival is None else np.sort(np.argsort(arrival.argsort())[chosen])
+    left = int(kept.sum()) - len(rows) + len(chosen)
+    return Study(samples, roles, left, findings + disorder + notes, len(rows), places)
+
+
+def _selected(
+    samples: Samples, selection: Selection, times: Array | None, roles: Roles
+) -> tuple[Samples, Array]:
+    is_simple = samples.instrument_columns is None
+    if not is_simple and set(selection.without) - set(samples.covariates.columns):
+        raise InputError(
+            f"without names {shown(list(selection.without))}, and the instruments are several "
+            "columns or amounts: filter the rows yourself"
+        )
+    selection.check(samples.instruments, samples.covariates.kinds())
+    rows = selection.rows(samples, times)
+    samples = selection.applied(samples, rows)
+    own = replace(roles, filters=()).controls
+    names = [name for name in samples.covariates.columns if name in own]
+    return replace(samples, covariates=samples.covariates.only(names)), rows
 
 
 def _columns(data: Any, roles: Roles) -> tuple[Any, Roles, list[Finding]]:
@@ -95,7 +132,12 @@ def _nudges(instruments: tuple[str, ...], roles: Roles) -> Nudges:
     if roles.control is not None and roles.control not in instruments:
         raise InputError(f"control is {shown(roles.control)}: name one of {shown(instruments)}")
     is_described = set(instruments) - {roles.control} <= set(roles.features)
-    return Nudges.of(instruments, roles.control, roles.features if is_described else {})
+    nudges = Nudges.of(instruments, roles.control, roles.features if is_described else {})
+    if not roles.components:
+        return nudges
+    unknown = [0.0] * len(next(iter(roles.components.values())))
+    components = np.array([roles.components.get(name, unknown) for name in instruments])
+    return replace(nudges, features=components)
 
 
 def _clusters(data: Any, name: str, count: int) -> Array:

@@ -7,12 +7,15 @@ depends only on their content, and is as good as random.
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._base.errors import InputError
+from ..._base.values import DAY, clean_time
 from ..._models.information import at
 from ..._models.samples import Array, Categories, Samples, chunks
 from ..._results.findings import Finding, warning
@@ -47,6 +50,21 @@ def arrival_times(
     # Nobody has vouched for this column, and it may be the order in which the outcomes arrived.
     is_credible = roles.probabilities is not None and not _is_sorted(samples.take(times.argsort()))
     return times if is_credible else None
+
+
+def assignment_times(data: Any, roles: Roles, count: int) -> Array:
+    """In seconds since 1970, or as they are if they are numbers of another kind."""
+    name = roles.time_column
+    if name is None:
+        raise InputError("since and until need each user's time: name its column as order")
+    column = pick(data, name, count)
+    if not holds_numbers(column):
+        return np.asarray(to_times(column, name) * DAY).round(6)
+    times = to_times(column, name)
+    latest = float(np.nanmax(times, initial=0))
+    with suppress(InputError):  # They may be milliseconds.
+        times = times / round(latest / (clean_time(latest, name) or math.inf) or 1)
+    return times
 
 
 def arranged(samples: Samples, arrival: Array | None) -> tuple[Samples, list[Finding]]:

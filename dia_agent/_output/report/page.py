@@ -7,15 +7,15 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.display import counted, number, span, when
+from ..._base.display import counted, moment, number, span, when
 from ..._base.errors import InputError
+from ..._data.selection import Selection
 from ..._inference.advice import OBSTACLES
 from ..._inference.estimate import Estimate, sentences
 from ..._inference.headline import percent
@@ -26,8 +26,6 @@ from ..._results.status import Status
 from ..files import new_file
 from . import charts
 
-EXTRA_COLUMNS = ("assigned_at", "treatment")
-"""Of the log, as they are: the page shows them before any window has closed."""
 # Nudges shown before the rest are folded away: as many as the policy's chart names.
 _LISTED = 8
 
@@ -72,7 +70,11 @@ class _Nudge(NamedTuple):
 
 
 def report_of(
-    status: Status, estimate: Estimate, metrics: Sequence[Estimate], data: Snapshot
+    status: Status,
+    estimate: Estimate,
+    metrics: Sequence[Estimate],
+    data: Snapshot,
+    selection: Selection,
 ) -> Report:
     import jinja2
 
@@ -84,10 +86,12 @@ def report_of(
     )
     environment.filters["count"] = lambda value: f"{value:,.0f}"
     environment.filters["amount"] = lambda value: f"{value:,.10g}"
-    environment.filters["day"] = lambda moment: f"{moment.day}\xa0{moment:%b}\xa0{moment.year}"
+    environment.filters["day"] = lambda time: f"{time.day}\xa0{time:%b}\xa0{time.year}"
     environment.tests["finite"] = math.isfinite
     source = (files("dia_agent._output.report") / "report.html").read_text("utf-8")
-    times, nudges = np.array(data.extra["assigned_at"], float), _nudges(data)
+    times, nudges = data.assigned_at, _nudges(data)
+    kept = selection.rows(data.enrolled, times)
+    complete = kept[data.enrolled.is_complete()[kept]]
     measured = [one for one in estimate.nudges if math.isfinite(one.effect)]
     effects = sorted(measured, key=lambda one: one.std_error)[:_LISTED]
     findings = dict.fromkeys((*status.findings, *estimate.findings))
@@ -99,13 +103,13 @@ def report_of(
         findings=[one for one in findings if one.code not in OBSTACLES],
         metrics=metrics,
         guardrails=_worst_first(status.guardrails),
-        rates={name for name, column in data.metrics.items() if _is_rate(column.so_far)},
+        rates={name for name, column in data.values.items() if _is_rate(column.so_far)},
         checks=estimate.diagnostics,
         answer=sentences(estimate),
         scale=scale,
-        made=datetime.fromtimestamp(data.state.now, UTC),
+        made=moment(data.state.now),
         enrolment_chart=charts.enrolment(times, data.state.now),
-        effect_chart=charts.effect_over_time(estimate, times[data.enrolled.is_complete()], scale),
+        effect_chart=charts.effect_over_time(estimate, times[complete], scale),
         dose_chart=charts.dose_response(estimate),
         policy_chart=charts.policy_over_time(data, times),
         nudges=nudges,
@@ -123,7 +127,7 @@ def report_of(
 def _nudges(data: Snapshot) -> list[_Nudge]:
     """Those with the most users first."""
     experiment, instrument = data.experiment, data.enrolled.instrument
-    taken, arms = np.array(data.extra["treatment"], float), len(experiment.instruments)
+    taken, arms = data.values["treatment"].so_far.copy(), len(experiment.instruments)
     has_window = experiment.outcome_window or experiment.treatment_window
     if has_window and experiment.default_treatment is not None:
         taken[np.isnan(taken)] = experiment.default_treatment

@@ -20,7 +20,7 @@ T = TypeVar("T")
 def reoptimize(url: str, experiment: Experiment) -> Proposal:
     from ..._design.redesign import redesign  # Loads scipy, which assigning does not need.
 
-    data, salt = asyncio.run(_read(url, experiment))
+    data, salt = asyncio.run(_read(url, experiment, traced=False))
     rng = np.random.default_rng([*salt, len(data.enrolled)])
     spent = float(data.state.spent)
     return redesign(data.experiment, data.enrolled, data.history, data.serving, rng, spent)
@@ -34,6 +34,7 @@ async def _read(
     url: str,
     experiment: Experiment,
     wanted: Callable[[Experiment], Iterable[str]] = lambda experiment: (),
+    traced: bool = True,
 ) -> tuple[Snapshot, bytes]:
     async with Log.read_only(url, experiment) as log:
-        return await snapshot(log, wanted=wanted), log.salt
+        return await snapshot(log, wanted=wanted, traced=traced), log.salt

@@ -32,7 +32,7 @@ async def keep_up(log: Log) -> None:
             experiment = log.experiment
             if state.held:
                 await log.write(partial(events.expire_held, experiment))
-            lost = state.last_reject, state.held
+            lost = state.last_reject, state.held + state.unknown
             if lost != judged and time.monotonic() - warned_at >= _BETWEEN_WARNINGS:
                 judged = lost
                 for warning in (await log.read(partial(read_health, experiment))).warnings:

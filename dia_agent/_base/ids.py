@@ -1,0 +1,61 @@
+"""How an id that is not enrolled resembles those that are."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from uuid import UUID
+
+_WHOLE_NUMBER = re.compile(r"'?0*(\d+)(?:\.0*)?", re.ASCII)
+_HEXADECIMAL = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}")
+_AROUND_DIGITS = re.compile(r"(\D*)(\d+)(\D*)", re.ASCII)
+_AFTER_A_WORD = re.compile(r"[^\W\d_]+[-_:|/.](.+)")
+# Of the ways in which enrolled ids are written. A backend has one or two.
+_MOST_FORMS = 4
+
+
+class Spelling:
+    """The ways in which some enrolled ids are written."""
+
+    def __init__(self, examples: Iterable[str]) -> None:
+        examples = list(examples)
+        self._shapes = set(map(_shape, examples))
+        numbered = filter(None, map(_AROUND_DIGITS.fullmatch, examples))
+        forms = ((one[1], len(one[2]) * one[2].startswith("0"), one[3]) for one in numbered)
+        self._forms = list(dict.fromkeys(forms))[:_MOST_FORMS]
+        """A prefix, the width to which zeros pad the number, and a suffix."""
+        self._has_point = any(one.endswith(".0") for one in examples)
+
+    def is_usual(self, unit: str) -> bool:
+        return _shape(unit) in self._shapes
+
+    def respellings(self, unit: str) -> list[str]:
+        """The same id in another case, or with other spaces, zeros or dashes."""
+        text = unit.strip()
+        forms = [text, text.lower()]
+        if number := _WHOLE_NUMBER.fullmatch(text):
+            forms += [number[1], *(number[1].zfill(width) for _, width, _ in self._forms)]
+            forms += [f"{number[1]}.0"] * self._has_point
+        elif _HEXADECIMAL.fullmatch(text.lower()):
+            forms += [str(UUID(text)), UUID(text).hex]
+        forms += [form.upper() for form in forms]
+        return [form for form in dict.fromkeys(forms) if form != unit]
+
+    def namesakes(self, unit: str) -> list[str]:
+        """The ids that differ from it only by a word, as "17" does from "anon-17"."""
+        forms = [rest[1]] if (rest := _AFTER_A_WORD.fullmatch(unit)) else []
+        if number := _AROUND_DIGITS.fullmatch(unit):
+            digits = number[2].lstrip("0") or "0"
+            forms += [start + digits.zfill(width) + end for start, width, end in self._forms]
+        return [form for form in dict.fromkeys(forms) if form != unit]
+
+
+def _shape(unit: str) -> str:
+    """What ids of one kind share: a leading word, and their punctuation."""
+    if "@" in unit:
+        return "@"
+    word = re.match(r"[^\W\d_]+[-_:|/]", unit)
+    is_hexadecimal = _HEXADECIMAL.fullmatch(unit.lower())
+    start = word[0] if word and not is_hexadecimal else ""
+    rest = unit[len(start) :]
+    return start + ("0" if rest.isdecimal() else re.sub(r"[^\W_]+", "a", rest))

@@ -1,0 +1,166 @@
+"""The steps of an audit, and its findings in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base.display import moment, when
+from ..._data.selection import Selection
+from ..._log.snapshot import Snapshot
+from ..._models.samples import Array
+from ..._results.findings import Finding, note, warning
+from ..._results.health import DO_NOT_TRUST, Feed, Health, commonest, judged, percent
+from . import erasures, silences
+from .losses import Doubts, Loss
+from .silences import Silence
+from .stakes import Stakes, graded
+from .strangers import Unknown, whose
+
+# Events. The share of fewer is left to chance, so they are judged by their own effect alone.
+_FEW = 5
+_SAY_WHOSE = 'If they are strangers, amend the experiment with unknown_users="strangers".'
+_REMEDIES = {
+    "conflict": "Send an event in conflict under an id of its own, or send the first one again.",
+    "late": "Those that are late came in a burst and without a time: send them with `at`. If "
+    "other values of such an event have counted, send the late one alone, under a new event_id.",
+    "before_assignment": "Those dated just before the assignment depend on the nudge, so their "
+    "time zone is probably wrong: send them with the right one.",
+}
+
+
+def audited(
+    data: Snapshot, stakes: Stakes, selection: Selection, rows: Array, others: Iterable[str] = ()
+) -> Health:
+    """For a result about these `rows`. It does not rest on the `others`, which can only warn."""
+    names = ["treatment", stakes.name]
+    everybody = np.arange(len(data.enrolled))
+    doubts = {name: Doubts(data, name, everybody) for name in {*names, "outcome", *others}}
+    findings: list[Finding] = []
+    feeds = []
+    for name in (*names, *others):
+        own = stakes if name in names else Stakes(name, 0.0, 1.0, np.zeros(len(data.enrolled)))
+        cap = selection.cap if name == stakes.name else None
+        kept = Doubts(data, name, rows, cap) if selection else doubts[name]
+        loss, of_losses = _losses(kept, whose(name, doubts, data.experiment.unknown_users), own)
+        silence, of_silences = _silences(data, name, rows, own)
+        found = [*of_losses, *of_silences]
+        findings += found if name in names else map(_no_more_than_a_warning, found)
+        feeds.append(_feed(data, name, loss, silence))
+    users, expected = erasures.erasures(data, selection)
+    findings += erasures.imbalance(data, users, expected, stakes)
+    findings.sort(key=lambda one: one.severity != "distrust")
+
+    health = data.status.health
+    if health.unmatched and all(one.code != "events_unmatched" for one in findings):
+        text = f"Of the events, {percent(health.unmatched)} are for ids that were never assigned."
+        is_lost = any(one.code == "events_lost" for one in findings)
+        findings.append(
+            note("events_unmatched", text + " They seem to be strangers." * (not is_lost))
+        )
+    # The note on defaults is about the outcome.
+    unwanted = () if stakes.name == "outcome" else ("defaults_used",)
+    findings += [f for f in health.findings if f.severity == "note" and f.code not in unwanted]
+    counts = zip(data.experiment.instruments, users.tolist(), strict=True)
+    erased = {name: int(count) for name, count in counts if count}
+    return judged(replace(health, feeds=tuple(feeds), erased=erased), findings)
+
+
+def _losses(doubts: Doubts, unknown: Unknown, stakes: Stakes) -> tuple[Loss, list[Finding]]:
+    name = doubts.name
+    loss = doubts.loss(stakes, unknown.matched, unknown.ours)
+    remedies = [text for code, text in _REMEDIES.items() if code in loss.causes]
+    is_unplaced = unknown.why or unknown.ours.any()
+    parts = [
+        f"About {percent(loss.share)} of {_named(name)} did not count: {commonest(loss.causes)}.",
+        unknown.why,
+        "Send these events again, mended, with their event_id. The view dia_rejects has examples.",
+        *remedies,
+        _SAY_WHOSE if is_unplaced else "",
+    ]
+    is_telling = sum(loss.causes.values()) >= _FEW or bool(stakes.influence.any())
+    text = " ".join(filter(None, parts))
+    findings = graded(warning("events_lost", text), loss.shift, loss.share, may_distrust=is_telling)
+    if unknown.unclear.any():
+        worst = doubts.loss(stakes, np.zeros_like(unknown.ours), unknown.unclear)
+        text = (
+            f"Ids that were never assigned sent {percent(worst.share)} of {_named(name)}, and "
+            "nothing shows whose they are. If they are enrolled users under another id, the result "
+            f"is wrong: send the events with the enrolled id. {_SAY_WHOSE}"
+        )
+        findings += graded(warning("events_unmatched", text), worst.shift, may_distrust=False)
+    return loss, findings
+
+
+def _silences(
+    data: Snapshot, name: str, rows: Array, stakes: Stakes
+) -> tuple[Silence | None, list[Finding]]:
+    """The latest that is worth a warning, and the findings."""
+    column, now = data.values[name], data.state.now
+    rows = rows[rows >= column.first]
+    at, assigned_at = column.at[rows], data.assigned_at[rows]
+    closes_at = np.full(len(rows), np.inf) if column.closes_at is None else column.closes_at[rows]
+    has_default = data.experiment._value(name).default is not None
+    goes_on = name != "treatment" and column.closes_at is not None
+    closed, has_value = closes_at <= now, ~np.isnan(at)
+    # Some nudges bring a value far more often than others, and their shares change over time.
+    arm = data.enrolled.instrument[rows]
+    overall = max(has_value.sum(), 1) / max(len(rows), 1)
+    usual = ((np.bincount(arm, has_value) / overall + 1) / (np.bincount(arm) + 1))[arm]
+    in_time = silences.silences(assigned_at, at, closes_at, usual, now, goes_on=goes_on)
+    weight = stakes.influence[rows][closed] ** 2
+    of_closed = has_value[closed], assigned_at[closed], usual[closed], weight
+    runs = [*silences.runs(*of_closed, at[has_value])]
+    sudden = [one for one in runs if not one.fades]
+    share = min(max(sum(one.share for one in found) for found in (in_time, sudden)), 1)
+    if not (found := in_time or sudden):
+        faded = [f"{_described(name, one)} It fades out, as on a sorted list." for one in runs[:1]]
+        return None, [note("feed_silent", text) for text in faded]
+    worst, latest = max(found, key=lambda one: one.share), max(found, key=lambda one: one.start)
+    count = f" It is one of {len(found)} such gaps." * (len(found) > 1)
+    text = (
+        f"{_described(name, worst)}{count} Mend its feed and send what is missing, with `at`. If "
+        "truly nothing happened, send the default for some of those users, dated then. Or leave "
+        "the users out with `since` or `until`."
+    )
+    shift = stakes.of_share(name, share) * has_default
+    is_lasting = bool(in_time) or latest.end is None
+    findings = graded(warning("feed_silent", text), shift, 1 if is_lasting else share)
+    return latest if findings else None, findings
+
+
+def _described(name: str, silence: Silence) -> str:
+    start, end = when(moment(silence.start)), silence.end and when(moment(silence.end))
+    period = f"from {start} to {end}" if end else f"since {start}"
+    value = name if name in ("treatment", "outcome") else f"value of {name!r}"
+    if silence.users:
+        return (
+            f"Next to no {value} has come for the {silence.users:,} users who were assigned "
+            f"{period}, though it did for the users beside them."
+        )
+    return f"No {value} {'came' if end else 'has come'} {period}, though many were due."
+
+
+def _feed(data: Snapshot, name: str, loss: Loss, silence: Silence | None) -> Feed:
+    times = data.values[name].at
+    times = times[~np.isnan(times)]
+    return Feed(
+        name=name,
+        users=len(times),
+        last_at=moment(times.max()) if len(times) else None,
+        lost=loss.share,
+        silent_since=moment(silence.start) if silence else None,
+        silent_until=moment(silence.end) if silence and silence.end else None,
+    )
+
+
+def _no_more_than_a_warning(finding: Finding) -> Finding:
+    if finding.severity != "distrust":
+        return finding
+    return Finding(finding.code, "warning", finding.message.removeprefix(DO_NOT_TRUST))
+
+
+def _named(name: str) -> str:
+    return f"the {name}s" if name in ("treatment", "outcome") else f"the metric {name!r}"

@@ -1,0 +1,156 @@
+"""Tracing each doubt to the enrolled user whom it is about, or may be about."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Literal, NamedTuple
+
+import numpy as np
+from sqlalchemy import bindparam, select
+
+from .._base import limits
+from .._base.ids import Spelling
+from .._definition.requests import Reject
+from .._models.samples import Array
+from . import doubts, events, fallbacks
+from .doubts import Doubt
+from .drivers import Row, Transaction
+from .log import Log
+from .state import State
+from .statements import Among, Statement, as_columns, of_experiment, of_experiment_unindexed
+from .tables import ASSIGNMENTS, DOUBTS, REJECTS
+
+Match = Literal["same", "respelt", "namesake", "none"]
+# Enrolled users, evenly spread, whose ids show how ids are written.
+_EXAMPLES = 200
+
+_USERS = select(*ASSIGNMENTS.c["unit_id", "seq"])
+_BY_ID = Statement(
+    _USERS.where(
+        of_experiment_unindexed(ASSIGNMENTS), Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
+    )
+)
+_BY_ARRIVAL = Statement(
+    _USERS.where(of_experiment(ASSIGNMENTS), Among(ASSIGNMENTS.c.seq, bindparam("arrivals")))
+)
+_UNSAMPLED = Statement(
+    select(*REJECTS.c["unit_id", "event_id", "code", "reason", "payload", "received_at"]).where(
+        of_experiment(REJECTS),
+        REJECTS.c.seq.between(1, bindparam("through")),
+        REJECTS.c.mended == 0,
+    )
+)
+
+
+class Traces(NamedTuple):
+    """The sampled doubts about one value."""
+
+    code: Array
+    unit_id: Array
+    amount: Array
+    """NaN if it could not be read, and so is `happened_at`."""
+    happened_at: Array
+    weight: Array
+    """How many each stands for."""
+    match: Array
+    arrival: Array
+    """Of the user whom it matches, or 0."""
+    is_usual: Array
+    """Whether its id is written like those of enrolled users."""
+    only_fills: Array
+    """Whether it is no loss once the user has any value."""
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[object, ...]]) -> Traces:
+        columns = as_columns(cls._fields, rows).values()
+        kinds = object, object, float, float, float, object, int, bool, bool
+        return cls(*(np.array(one, kind) for one, kind in zip(columns, kinds, strict=True)))
+
+
+async def read_traces(log: Log, tx: Transaction, state: State) -> dict[str, Traces]:
+    """By the value's name. Users who got the fallback have none."""
+    sample, halvings = await doubts.read(tx, state)
+    earlier = set(await _unsampled(log, tx, state))
+    sample = _thinned(chain(sample, await events.held_doubts(tx, state), earlier), halvings)
+    if not sample:
+        return {}
+    units = {doubt.unit_id for doubt in sample if doubt.unit_id}
+    spelling = await spelling_of_ids(tx, state)
+    matches = await matched(tx, state, spelling, units)
+    enrolled = {unit for unit, (match, _) in matches.items() if match == "same"}
+    had_fallback = await fallbacks.among(tx, state, log.salt, units - enrolled)
+    rows: dict[str, list[tuple[object, ...]]] = defaultdict(list)
+    for doubt in (one for one in sample if one.unit_id not in had_fallback):
+        unit = doubt.unit_id
+        rows[doubt.value].append(
+            (
+                *(doubt.code, unit, doubt.amount, doubt.happened_at),
+                2 ** halvings[doubt.stream],
+                *matches.get(unit or "", ("none", 0)),
+                unit is not None and spelling.is_usual(unit),
+                doubt.code == "late" or doubt in earlier,
+            )
+        )
+    return {name: Traces.of(own) for name, own in rows.items()}
+
+
+async def spelling_of_ids(tx: Transaction, state: State) -> Spelling:
+    arrivals = list(range(1, state.last_seq + 1, state.last_seq // _EXAMPLES + 1))
+    rows = await tx.rows(_BY_ARRIVAL, experiment=state.id, arrivals=arrivals)
+    return Spelling(sorted(row.unit_id for row in rows))
+
+
+async def matched(
+    tx: Transaction, state: State, spelling: Spelling, units: Iterable[str]
+) -> dict[str, tuple[Match, int]]:
+    """The closest enrolled user of each id that has one: how they match, and their arrival."""
+    matches: dict[str, tuple[Match, int]] = {}
+    ways: list[tuple[Match, Callable[[str], list[str]]]] = [
+        ("same", lambda unit: [unit]),
+        ("respelt", spelling.respellings),
+        ("namesake", spelling.namesakes),
+    ]
+    left = set(units)
+    for match, forms_of in ways:
+        forms = {unit: forms_of(unit) for unit in left}
+        asked = list({*chain.from_iterable(forms.values())})
+        arrivals = dict(await tx.rows(_BY_ID, experiment=state.id, units=asked)) if asked else {}
+        for unit, own in forms.items():
+            if found := [arrivals[form] for form in own if form in arrivals]:
+                matches[unit] = match, found[0]
+        left -= matches.keys()
+    return matches
+
+
+def _thinned(found: Iterable[Doubt], halvings: dict[str, int]) -> list[Doubt]:
+    """Each once, and no more than the log would keep. `halvings` are raised to what that takes."""
+    streams: dict[str, dict[int, Doubt]] = defaultdict(dict)
+    for doubt in found:
+        streams[doubt.stream][doubt.digest] = doubt
+    sample = []
+    for name, members in sorted(streams.items()):
+        digests, times = sorted(members), halvings.get(name, 0)
+        while bisect_left(digests, doubts.threshold(times)) > limits.KEPT_DOUBTS:
+            times += 1
+        sample += [members[one] for one in digests[: bisect_left(digests, doubts.threshold(times))]]
+        halvings[name] = times
+    return sample
+
+
+async def _unsampled(log: Log, tx: Transaction, state: State) -> Iterator[Doubt]:
+    """The doubts of the rejects that a release without a sample has left."""
+    through = state.unsampled_rejects if tx.has(DOUBTS) else state.last_reject
+    rows = await tx.rows(_UNSAMPLED, experiment=state.id, through=through) if through else ()
+
+    def of_row(row: Row) -> Iterator[Doubt]:
+        code = row.code or ("late" if row.reason.startswith("late") else "uncoded")
+        is_outside = code in ("before_assignment", "partly_outside")
+        if is_outside or (code == "late" and '"at":' in row.payload):
+            return iter(())
+        reject = Reject(row.unit_id, row.event_id, code, row.reason, row.payload)
+        return doubts.of_reject(reject, log.experiment.metrics, row.received_at)
+
+    return chain.from_iterable(map(of_row, rows))
