@@ -13,6 +13,7 @@ _OTHERS = (
     "dia_policies",
     "dia_rejects",
     "dia_samples",
+    "dia_waves",
 )
 
 

@@ -10,7 +10,7 @@ from ._inference.parts import (
     Prediction,
 )
 from ._output.report.page import Report
-from ._planning.result import Need, Plan
+from ._planning.result import Need, Plan, Waves
 from ._planning.simulate import Run
 from ._results.guardrail import Guardrail
 from ._results.health import Feed, Health
@@ -33,4 +33,5 @@ __all__ = [
     "Run",
     "Timeline",
     "Verdict",
+    "Waves",
 ]

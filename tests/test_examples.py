@@ -76,3 +76,14 @@ async def test_the_fastapi_backend(broker, sqlite):
     finally:
         server.terminate()
         server.wait(30)
+
+
+@pytest.mark.slow
+def test_the_campaign(tmp_path):
+    output = example("campaign.py", tmp_path)
+    effect, error = (
+        float(re.search(rf"{name} +(\S+)\n", output)[1]) for name in ("  effect", "standard error")
+    )
+    assert "Conclusive" in output and abs(effect - 30) < 3 * error < 9
+    last = output.partition("Wave 'week-3' has 9,000 users")[2]
+    assert int(re.search(r"letter +(\S+)", last)[1].replace(",", "")) > 3500

@@ -12,7 +12,7 @@ import typer
 
 from dia_agent import DiaError, InputError, __version__
 
-from . import analysis, operating, reading, running
+from . import analysis, campaign, operating, reading, running
 from .terminal import complain, say
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ app = typer.Typer(
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Start": [running.demo, analysis.plan, running.init],
     "Run": [running.serve, running.worker],
+    "Run a campaign": [campaign.assign, campaign.record, campaign.loaded],
     "Read": [reading.status, reading.estimate, reading.report, reading.export, analysis.analyze],
     "Operate": [
         operating.amend,

@@ -11,15 +11,25 @@ import typer
 import dia_agent
 from dia_agent import InputError
 
-from .options import Cap, Json, Level, Only, Since, Until, Without, set_aside, split
+from .options import (
+    Cap,
+    Decimal,
+    Encoding,
+    Json,
+    Level,
+    Only,
+    Sheet,
+    Since,
+    Until,
+    Without,
+    set_aside,
+    split,
+)
 from .terminal import progress, say, show
 
 InstrumentColumn = Annotated[str, typer.Option(metavar="COLUMN", help="The nudge given.")]
 TreatmentColumn = Annotated[str, typer.Option(metavar="COLUMN", help="What the user did.")]
 OutcomeColumn = Annotated[str, typer.Option(metavar="COLUMN", help="What came of it.")]
-Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251.")]
-Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,")]
-Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
 
 
 def analyze(

@@ -15,7 +15,7 @@ from .listening import App
 
 
 @asynccontextmanager
-async def exporter(agent: Agent, bridge: MqttBridge) -> AsyncIterator[App]:
+async def exporter(agent: Agent, bridge: MqttBridge | None) -> AsyncIterator[App]:
     try:
         from prometheus_client import CollectorRegistry, make_wsgi_app
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -37,7 +37,7 @@ async def exporter(agent: Agent, bridge: MqttBridge) -> AsyncIterator[App]:
                 ("running", "1 unless paused or stopped.", now.state == "running"),
                 ("worker_failing", "1 if the latest run failed.", now.worker_failing),
                 ("log_up", "1 if the database answers.", log_up),
-                ("broker_up", "1 if the bridge is subscribed.", bridge.connected),
+                *([("broker_up", "1 if it is subscribed.", bridge.connected)] if bridge else ()),
             ):
                 gauge = GaugeMetricFamily(f"dia_{metric}", meaning, labels=["experiment"])
                 gauge.add_metric([name], value)

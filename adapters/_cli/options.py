@@ -30,6 +30,9 @@ Database = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Level = Annotated[float, typer.Option(help="The intervals' confidence.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,")]
+Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
 _ASIDE = "Set data aside"
 Only = Annotated[
     list[str] | None,

@@ -17,7 +17,7 @@ from .metrics import exporter
 
 @asynccontextmanager
 async def pages(
-    agent: Agent, bridge: MqttBridge, *, metrics: str | None, report: str | None
+    agent: Agent, bridge: MqttBridge | None, *, metrics: str | None, report: str | None
 ) -> AsyncIterator[None]:
     apps: dict[Address, dict[str, App]] = defaultdict(dict)
     async with AsyncExitStack() as stack:

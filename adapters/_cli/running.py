@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -53,8 +54,9 @@ def serve(
     experiment: ExperimentFile,
     database: Database,
     broker: Annotated[
-        str, typer.Option(envvar="DIA_BROKER", metavar="URL", help="mqtt://host or mqtts://host")
-    ],
+        str | None,
+        typer.Option(envvar="DIA_BROKER", metavar="URL", help="mqtt://host or mqtts://host"),
+    ] = None,
     prefix: Annotated[str, typer.Option(envvar="DIA_PREFIX", help="Of the topics.")] = "dia",
     client_id: Annotated[
         str | None, typer.Option(envvar="DIA_CLIENT_ID", help="Names the broker's session.")
@@ -81,6 +83,9 @@ def serve(
     """Run the agent, the MQTT bridge and the worker until SIGTERM or Ctrl-C."""
     from .service import run_service
 
+    if not (broker or report or metrics):
+        raise InputError("there is nothing to serve: give --broker, --report or --metrics")
+
     async def work() -> None:
         import asyncio
 
@@ -94,15 +99,23 @@ def serve(
             worker_timeout=worker_timeout,
             amend=amend,
         )
-        bridge = MqttBridge(
-            agent,
-            broker,
-            prefix=prefix,
-            client_id=client_id,
-            share=share,
-            session_expiry=session_expiry,
+        bridge = (
+            None
+            if not broker
+            else MqttBridge(
+                agent,
+                broker,
+                prefix=prefix,
+                client_id=client_id,
+                share=share,
+                session_expiry=session_expiry,
+            )
         )
-        async with agent, bridge, pages(agent, bridge, metrics=metrics, report=report):
+        async with (
+            agent,
+            bridge or nullcontext(),
+            pages(agent, bridge, metrics=metrics, report=report),
+        ):
             await asyncio.Future()
 
     run_service(work, log_level)

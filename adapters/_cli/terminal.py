@@ -26,8 +26,10 @@ def complain(text: str) -> None:
     say(f"Error: {text}", sys.stderr)
 
 
-def show(result: dict[str, Any], text: str, *, as_json: bool) -> None:
-    say(json.dumps(result, allow_nan=False, indent=2) if as_json else text)
+def show(
+    result: dict[str, Any], text: str, *, as_json: bool, stream: IO[str] | None = None
+) -> None:
+    say(json.dumps(result, allow_nan=False, indent=2) if as_json else text, stream)
 
 
 @contextmanager

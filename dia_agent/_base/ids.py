@@ -6,6 +6,10 @@ import re
 from collections.abc import Iterable
 from uuid import UUID
 
+ID_RULE = (
+    "Ids are text, so 7.0 is 7, but 007 is not. Write them the same way in every file, and keep a "
+    "spreadsheet from turning them into numbers."
+)
 _WHOLE_NUMBER = re.compile(r"'?0*(\d+)(?:\.0*)?", re.ASCII)
 _HEXADECIMAL = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}")
 _AROUND_DIGITS = re.compile(r"(\D*)(\d+)(\D*)", re.ASCII)

@@ -9,6 +9,7 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 from numbers import Integral, Real
 from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -48,6 +49,10 @@ def clean_text(value: object, what: str, longest: int) -> str:
 def clean_id(value: object, what: str) -> str:
     """An id as text, so that 1 and "1" are one user."""
     if not isinstance(value, str):
+        if isinstance(value, Decimal) and value.is_finite() and value.adjusted() < limits.ID_LENGTH:
+            value = (
+                int(value) if value == int(value) else value
+            )  # As a warehouse's driver gives it.
         if isinstance(value, bool) or not isinstance(value, Integral | UUID):
             raise InputError(f"{what} is {shown(value)}: give text, an integer or a UUID")
         if isinstance(value, Integral) and abs(int(value)) >= 10**limits.ID_LENGTH:
@@ -107,8 +112,8 @@ def clean_time(value: object, what: str) -> float:
         moment = datetime(value.year, value.month, value.day)
     if isinstance(value, str):
         try:
-            moment = float(value) if _EPOCH_TEXT.fullmatch(value) else datetime.fromisoformat(value)
-        except ValueError:
+            moment = float(value) if _EPOCH_TEXT.fullmatch(value) else _written(value)
+        except (ValueError, KeyError, OSError):
             raise InputError(f"{what} is {shown(value)}: {rule}") from None
     if is_missing(moment):
         raise InputError(f"{what} is {shown(value)}: leave it out if it is unknown")
@@ -121,6 +126,18 @@ def clean_time(value: object, what: str) -> float:
     if isinstance(value, bool) or not 0 <= seconds < _YEAR_3000:
         raise InputError(f"{what} is {shown(value)}: {rule}")
     return seconds
+
+
+def _written(text: str) -> datetime:
+    """ISO 8601, also with a space before its offset or with a zone's name, as warehouses write."""
+    start, _, zone = text.strip().rpartition(" ")
+    if not start or zone[0].isdecimal():
+        return datetime.fromisoformat(text.strip())
+    if zone[0] in "+-" or zone.upper() in ("Z", "UTC", "GMT"):
+        return datetime.fromisoformat(start + (zone if zone[0] in "+-" else "Z"))
+    if "/" not in zone:  # An abbreviation such as CST has several meanings.
+        raise ValueError(zone)
+    return datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(zone))
 
 
 def label(value: object) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError, shown
+from .._base.text import key
 from .._base.values import is_missing
 
 
@@ -34,14 +35,13 @@ def as_entries(data: Any, fields: Collection[str], mapping: str, names: Collecti
 
     Anything but a frame is returned as it is.
     """
-    frame = _frame(data)
+    frame = as_frame(data, [*fields, *names])
     if frame is None:
         return data.to_pylist() if hasattr(data, "to_pylist") else data
-    known = [*fields, *names]
-    if unknown := [name for name in frame.columns if name not in known]:
+    if unknown := [name for name in frame.columns if name not in (*fields, *names)]:
         raise InputError(
             f"nothing was stored; the frame has the columns {shown(unknown)}: "
-            f"select only among {shown(known)}"
+            f"select only among {shown([*fields, *names])}"
         )
     entries = []
     for row in frame.iter_rows(named=True):
@@ -51,6 +51,16 @@ def as_entries(data: Any, fields: Collection[str], mapping: str, names: Collecti
             entry[mapping] = {**entry.get(mapping, {}), **own}
         entries.append(entry)
     return entries
+
+
+def as_frame(data: Any, known: Collection[str]) -> Any:
+    """As `_frame`, with the `known` names in place of those that differ only in case or spaces."""
+    frame = _frame(data)
+    if frame is None:
+        return None
+    free = {key(name): name for name in known if name not in frame.columns}
+    others = (name for name in frame.columns if name not in known)
+    return frame.rename({name: free.pop(key(name)) for name in others if key(name) in free})
 
 
 def _frame(data: Any) -> Any:

@@ -77,7 +77,8 @@ class Progress:
         if self.is_broke:  # Later users all get the same, and tell nothing.
             planned = min(self.last_nudged, planned)
         share = 1 if self.experiment.outcome_window else _REPORTED
-        return status.complete >= share * planned or self.days_until(self.ready_at()) <= 0
+        closed_until = min(status.timeline._now, status.timeline._closed_until)
+        return status.complete >= share * planned or self.ready_at() <= closed_until
 
     def days_until(self, moment: datetime | float) -> float:
         seconds = moment.timestamp() if isinstance(moment, datetime) else moment

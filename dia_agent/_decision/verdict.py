@@ -150,6 +150,8 @@ class _Case(Progress):
             return "Nobody is enrolled yet."
         if closes_at and self.days_until(closes_at) > 0:
             return f"No outcome counts until its window closes. The first do on {when(closes_at)}."
+        if closes_at and closes_at.timestamp() > status.timeline._closed_until:
+            return f"No user counts until their results are in. Loaded: {status.timeline._loads}."
         return _obstacle(estimate)
 
     def _go_on(self, estimate: Estimate) -> Verdict:

@@ -160,6 +160,8 @@ class Experiment(_Settings):
     """What several treatments of one user come to."""
     outcome_rule: Rule = "last"
     """What several outcomes of one user come to."""
+    wait_for_loads: bool = False
+    """Whether windows close only as far as results are loaded, and not by the clock alone."""
     outcome_cap: _Cap | None = None
     """A user's outcome counts as at most this. The log keeps what was sent."""
     unknown_users: Literal["judge", "strangers", "ours"] = "judge"
@@ -297,6 +299,10 @@ class Experiment(_Settings):
             raise ValueError(
                 f"treatment_window is {self.treatment_window:g} s, past the outcome_window: "
                 "shorten it, or leave it out"
+            )
+        if self.wait_for_loads and self.outcome_window is None:
+            raise ValueError(
+                "wait_for_loads keeps windows open, and there is none: set outcome_window"
             )
         if self.default_outcome is not None:
             clean_number(self.default_outcome, "default_outcome")

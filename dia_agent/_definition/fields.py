@@ -22,6 +22,8 @@ def split_fields(
     To ignore a field that was meant for us would lose its value, so such a one is refused.
     `misplaced` has the remedy for each name that belongs somewhere else.
     """
+    if isinstance(fields, dict) and "UNIT_ID" in fields:  # As a warehouse writes every name.
+        fields = {str(name).lower(): value for name, value in fields.items()}
     if not isinstance(fields, dict | Mapping) or "unit_id" not in fields:
         raise InputError(
             f'{shown(fields)} is not an object with a "unit_id": give one', "not_an_object"

@@ -31,6 +31,8 @@ class Event(NamedTuple):
     at: float | None
     metrics: dict[str, float] | None = None
     ignored: tuple[str, ...] = ()
+    is_total: bool = False
+    """Whether its values are the user's whole ones so far."""
 
     def values(self) -> dict[str, float]:
         """Those that it has, by name."""
@@ -103,8 +105,15 @@ class Validator:
         event_id: object = None,
         at: object = None,
         metrics: object = None,
+        *,
+        is_total: bool = False,
     ) -> Event:
         experiment = self._experiment
+        if is_total and (event_id is not None or at is not None):
+            raise InputError(
+                "a total has an event_id or a time, as an event would: leave them out, or record "
+                "the rows as events"
+            )
         event = Event(
             _coded("bad_unit_id", clean_id, unit_id, "unit_id"),
             None if event_id is None else _coded("bad_event_id", clean_id, event_id, "event_id"),
@@ -116,6 +125,7 @@ class Validator:
             else _coded("bad_outcome", clean_measurement, outcome, "outcome"),
             None if at is None else _coded("bad_time", clean_time, at, "at"),
             None if metrics is None else _coded("bad_metric", _metrics, metrics, experiment),
+            is_total=is_total,
         )
         if treatment is None and outcome is None and not event.metrics:
             remedy = "give either or both" + ", or a metric" * bool(experiment.metrics)
@@ -126,10 +136,14 @@ class Validator:
                 'for doses, define the experiment with treatment="continuous"',
                 "bad_treatment",
             )
-        if event_id is None and (
-            (outcome is not None and experiment.outcome_rule == "sum")
-            or (treatment is not None and experiment.treatment_rule == "sum")
-            or any(experiment.metrics[name].rule == "sum" for name in event.metrics or ())
+        if (
+            event_id is None
+            and not is_total
+            and (
+                (outcome is not None and experiment.outcome_rule == "sum")
+                or (treatment is not None and experiment.treatment_rule == "sum")
+                or any(experiment.metrics[name].rule == "sum" for name in event.metrics or ())
+            )
         ):
             raise InputError(
                 'the event has no event_id: under the rule "sum" a retry would count twice, '
@@ -138,14 +152,18 @@ class Validator:
             )
         return event
 
+    def request_of(self, user: object) -> Request:
+        """Of an id, or of a mapping of a request's fields."""
+        return self.request_from(user) if isinstance(user, Mapping) else self.request(user)
+
     def request_from(self, fields: object) -> Request:
         own, ignored = split_fields(fields, REQUEST_FIELDS, self._not_in_requests)
         request = self.request(**own)
         return request._replace(ignored=ignored) if ignored else request
 
-    def event_from(self, fields: object) -> Event:
+    def event_from(self, fields: object, *, is_total: bool = False) -> Event:
         own, ignored = split_fields(fields, EVENT_FIELDS, self._not_in_events)
-        event = self.event(**own)
+        event = self.event(**own, is_total=is_total)
         return event._replace(ignored=ignored) if ignored else event
 
 

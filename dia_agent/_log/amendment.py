@@ -29,6 +29,7 @@ SETTINGS = (
     "target",
     "target_precision",
     "unknown_users",
+    "wait_for_loads",
 )
 """Fields that change nothing about what the logged rows mean."""
 GROWING = ("instruments", "covariates", "effect_modifiers", "metrics")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from hashlib import blake2b
 from itertools import repeat
 
@@ -20,14 +21,14 @@ from .._models.information import at
 from .._models.policy import Policy, draw
 from .._models.samples import Array, Covariates
 from .._results.records import Assignment
-from . import fallbacks
+from . import fallbacks, windows
 from .drivers import Row, Transaction
 from .log import Log
 from .state import GONE, State, not_in, to_bits, to_mask
 from .statements import Among, Statement, insert, of_experiment, of_experiment_unindexed
 from .tables import ASSIGNMENTS, EXPERIMENTS
 
-_DRAW = (
+DRAW = (
     "seq",
     "unit_id",
     "instrument",
@@ -40,19 +41,22 @@ _DRAW = (
 _IS_ASKED = of_experiment_unindexed(ASSIGNMENTS) & Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
 # One statement, so that the experiment's counters are those of the same moment as the users.
 _BY_USER = Statement(
-    select(*EXPERIMENTS.c["last_seq", "amendments"], *ASSIGNMENTS.c[_DRAW])
+    select(*EXPERIMENTS.c["last_seq", "amendments"], *ASSIGNMENTS.c[DRAW])
     .select_from(EXPERIMENTS.outerjoin(ASSIGNMENTS, _IS_ASKED))
     .where(EXPERIMENTS.c.id == bindparam("experiment"))
 )
+_ARRIVALS = Statement(select(*ASSIGNMENTS.c["unit_id", "seq"]).where(_IS_ASKED))
 _IN_ORDER = Statement(
-    select(*ASSIGNMENTS.c[_DRAW])
+    select(*ASSIGNMENTS.c[DRAW])
     .where(of_experiment(ASSIGNMENTS), ASSIGNMENTS.c.seq > bindparam("after"))
     .order_by(ASSIGNMENTS.c.seq)
     .limit(bindparam("most"))
 )
 # Sets of eligible instruments, for each policy. A backend has a handful.
 _MOST_REMEMBERED = 64
-_INSERT = insert(ASSIGNMENTS, *_DRAW, "assigned_at", "closes_at")
+_INSERT = insert(ASSIGNMENTS, *DRAW, "assigned_at", "closes_at", "wave")
+InWave = tuple[int, float] | None
+"""A wave's number, and when it is sent."""
 
 
 async def recall(log: Log, tx: Transaction, units: list[str]) -> tuple[dict[str, Assignment], int]:
@@ -61,8 +65,13 @@ async def recall(log: Log, tx: Transaction, units: list[str]) -> tuple[dict[str,
     if not rows:
         raise InputError(GONE)
     await log.follow(tx, rows[0].amendments)
-    found = [] if rows[0].seq is None else await _recalled(log, tx, rows)
+    found = [] if rows[0].seq is None else await recalled(log, tx, rows)
     return {given.unit_id: given for given in found}, rows[0].last_seq
+
+
+async def arrivals(units: list[str], tx: Transaction, state: State) -> dict[str, int]:
+    """Of those who are enrolled."""
+    return dict(await tx.rows(_ARRIVALS, experiment=state.id, units=units)) if units else {}
 
 
 async def assign(
@@ -80,7 +89,7 @@ async def assign(
         for request in requests:
             if request.unit_id not in answers:
                 new.setdefault(request.unit_id, request)
-    enrolled = await _enrol_within_budget(log, tx, state, list(new.values())) if new else []
+    enrolled = await enrol(log, tx, state, list(new.values())) if new else []
     new_users = [given.unit_id for given in enrolled]
     answers.update(zip(new_users, enrolled, strict=True))
     why = "all of its eligible instruments are paused"
@@ -96,9 +105,20 @@ async def assign(
         answers.get(request.unit_id) or not_enrolled(log.own, request, fallback, why)
         for request in requests
     ]
+    if len(requests) > len(new) > 0:
+        _only_the_first_is_new(in_order)
     given = (one for one in in_order if isinstance(one, Assignment))
     await fallbacks.remember(tx, state, log.salt, {g.unit_id for g in given if not g.enrolled})
     return in_order, new_users
+
+
+def _only_the_first_is_new(answers: list[Assignment | InputError]) -> None:
+    """Among several requests for one user."""
+    seen = set()
+    for index, one in enumerate(answers):
+        if isinstance(one, Assignment) and one.is_new:
+            answers[index] = replace(one, is_new=False) if one.unit_id in seen else one
+            seen.add(one.unit_id)
 
 
 def not_enrolled(
@@ -121,21 +141,22 @@ async def assigned_after(
 ) -> tuple[list[Assignment], int]:
     """The next assignments in order of arrival, and the sequence number that they reach."""
     rows = await tx.rows(_IN_ORDER, experiment=state.id, after=seq, most=most)
-    return await _recalled(log, tx, rows), rows[-1].seq if rows else state.last_seq
+    return await recalled(log, tx, rows), rows[-1].seq if rows else state.last_seq
 
 
-async def _enrol_within_budget(
-    log: Log, tx: Transaction, state: State, requests: list[Request]
+async def enrol(
+    log: Log, tx: Transaction, state: State, requests: list[Request], wave: InWave = None
 ) -> list[Assignment]:
-    """The experiment's lock is held, so no other process spends meanwhile."""
+    """New users, within the cost budget. The lock is held, so no other process spends meanwhile."""
     experiment, known = log.experiment, log.known
+    await windows.count_stale(experiment, tx, state, len(requests))
     if not known.are_all:
         requests = [one._replace(ineligible=known.ineligible(one.ineligible)) for one in requests]
     covered = (await log.policy(tx, state.policy_version)).instruments
     in_service = (1 << covered) - 1 & ~to_bits(state.paused)
     requests = [one for one in requests if in_service & ~one.ineligible]
     if not experiment.costs:
-        return await _enrol(log, tx, state, requests) if requests else []
+        return await _drawn(log, tx, state, requests, wave) if requests else []
     purse, enrolled = Purse(experiment, state.spent), []
     while requests:
         count, too_dear = purse.offer(len(requests))
@@ -143,7 +164,7 @@ async def _enrol_within_budget(
         if too_dear:
             some = [one._replace(ineligible=one.ineligible | too_dear) for one in some]
             some = [one for one in some if in_service & ~one.ineligible]
-        given = await _enrol(log, tx, state, some) if some else []
+        given = await _drawn(log, tx, state, some, wave) if some else []
         counts = Counter(one.instrument for one in given)
         purse.pay(counts[name] for name in experiment.instruments)
         enrolled += given
@@ -151,8 +172,8 @@ async def _enrol_within_budget(
     return enrolled
 
 
-async def _enrol(
-    log: Log, tx: Transaction, state: State, requests: list[Request]
+async def _drawn(
+    log: Log, tx: Transaction, state: State, requests: list[Request], wave: InWave
 ) -> list[Assignment]:
     experiment, version = log.experiment, state.policy_version
     names, window = experiment.instruments, experiment.outcome_window
@@ -165,7 +186,7 @@ async def _enrol(
     units = [request.unit_id for request in requests]
     instruments = [names[z] for z in drawn.tolist()]
     own = at(propensities, drawn).tolist()
-    first = state.last_seq + 1
+    first, (number, start) = state.last_seq + 1, wave or (None, state.now)
     state.last_seq += len(requests)
     await tx.write(
         _INSERT,
@@ -180,11 +201,13 @@ async def _enrol(
         ],
         ineligible=masks,
         paused=state.paused,
-        assigned_at=state.now,
-        closes_at=None if window is None else state.now + window,
+        assigned_at=start,
+        closes_at=None if window is None else start + window,
+        wave=number,
     )
     tables = log.known.by_name(propensities)
-    return list(map(Assignment, units, instruments, own, tables, repeat(version)))
+    alike = map(repeat, (version, True, None, True))
+    return list(map(Assignment, units, instruments, own, tables, *alike))
 
 
 def _uniforms(salt: bytes, requests: list[Request]) -> Array:
@@ -215,12 +238,12 @@ def _propensities(
     return policy.probabilities(covariates, eligible & not_in(paused, width))
 
 
-async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assignment]:
+async def recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assignment]:
     """Stored rows as assignments. The other probabilities come from the stored policy."""
     regimes = defaultdict(list)
     for row in rows:
         regimes[row.policy_version, row.paused].append(row)
-    recalled = {}
+    given = {}
     for (version, paused), members in regimes.items():
         policy = await log.policy(tx, version)
         users, masks = (
@@ -230,7 +253,7 @@ async def _recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assi
         propensities = _propensities(log, policy, users, masks, paused)
         for row, table in zip(members, log.known.by_name(propensities), strict=True):
             table[row.instrument] = row.probability
-            recalled[row.seq] = Assignment(
+            given[row.seq] = Assignment(
                 row.unit_id, row.instrument, row.probability, table, version
             )
-    return [recalled[row.seq] for row in rows]
+    return [given[row.seq] for row in rows]

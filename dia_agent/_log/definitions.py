@@ -24,7 +24,12 @@ from .tables import AMENDMENTS, DEFINITIONS, EXPERIMENTS
 
 # Of the budget. So few users say next to nothing of how the experiment will end.
 _UNSWAYED = 0.1
-_UNUSED = (("outcome_cap", None), ("cap", None), ("unknown_users", "judge"))
+_UNUSED = (
+    ("outcome_cap", None),
+    ("cap", None),
+    ("unknown_users", "judge"),
+    ("wait_for_loads", False),
+)
 _logger = logging.getLogger("dia_agent")
 
 _NAMES = Statement(select(EXPERIMENTS.c.name))
@@ -47,7 +52,14 @@ _AMEND = insert(AMENDMENTS, "version", "created_at", "first_seq", "definition")
 
 
 def _insert_unless_present(dialect: Any) -> Any:
-    values = by_name("name", "salt", "default_treatment", "default_outcome", "treatment_window")
+    values = by_name(
+        "name",
+        "salt",
+        "default_treatment",
+        "default_outcome",
+        "treatment_window",
+        "waits_for_loads",
+    )
     return (
         dialect.insert(EXPERIMENTS)
         .values(**values, attempted_at=Now())
@@ -111,7 +123,9 @@ async def find(tx: Transaction, wanted: Experiment | str | None) -> tuple[Opened
     if name is None and len(names) != 1:
         raise InputError(f"the log holds the experiments {shown(names)}: name one")
     if name is not None and name not in names:
-        raise InputError(f"the log has no experiment {shown(name)}: it holds {shown(names)}")
+        raise InputError(
+            f"the log has no experiment {shown(name)}: it holds {shown(names)}", "no_log"
+        )
     row = await tx.one(_FIND, name=name or names[0])
     state = await read_state(tx, row.id, lock=False)
     if not isinstance(wanted, Experiment):
@@ -157,6 +171,7 @@ async def _create(tx: Transaction, experiment: Experiment, given: Fields) -> Non
         default_treatment=experiment.default_treatment,
         default_outcome=experiment.default_outcome,
         treatment_window=experiment.treatment_window,
+        waits_for_loads=int(experiment.wait_for_loads),
     )
     if created is None:  # Another process came first.
         return
@@ -168,6 +183,7 @@ async def _create(tx: Transaction, experiment: Experiment, given: Fields) -> Non
 async def _amend(tx: Transaction, state: State, stored: Fields, result: Fields) -> None:
     experiment, before, first_seq = _validated(result), stored_values(state), state.last_seq + 1
     state.amendments += 1
+    state.waits_for_loads = int(experiment.wait_for_loads)
     await tx.write(
         _AMEND,
         experiment=state.id,

@@ -29,7 +29,7 @@ from .state import State
 from .statements import Among, Statement, as_columns, of_experiment, of_experiment_unindexed, upsert
 from .tables import DOUBTS
 
-_UNKNOWN = ("held", "unknown_user", "too_many_held")
+_UNKNOWN = ("held", "unknown_user", "too_many_held", "total")
 # An amount as people write it, such as "$1,234.50" or "4,99 EUR": its whole part and its fraction.
 _AMOUNT = re.compile(r"[^\d-]{0,4}(-?\d{1,3}(?:[., ']\d{3})+|-?\d{1,9})(?:[.,](\d+))?\D{0,5}")
 
@@ -58,7 +58,7 @@ class Settled(NamedTuple):
 
     event: Event
     values: Collection[str]
-    how: Literal["stored", "repeated", "outside"] = "stored"
+    how: Literal["stored", "repeated", "outside", "total"] = "stored"
 
 
 _OF_STREAM = of_experiment(DOUBTS) & (DOUBTS.c.stream == bindparam("of_stream"))
@@ -76,7 +76,9 @@ _THIN = Statement(DOUBTS.delete().where(_OF_STREAM, DOUBTS.c.digest >= bindparam
 
 def of_event(event: Event, code: str, amounts: Mapping[str, float], at: float) -> Iterator[Doubt]:
     for name, amount in amounts.items():
-        identity = f"{name} {event.unit_id} {event.event_id or (amount, event.at)}"
+        identity = (
+            f"{name} {event.unit_id} {event.event_id or event.is_total or (amount, event.at)}"
+        )
         yield Doubt(code, name, event.unit_id, event.event_id, amount, at, digest(identity))
 
 
@@ -158,6 +160,8 @@ async def clear(tx: Transaction, state: State, settled: Collection[Settled]) -> 
 
 def _ends(settled: Settled, doubt: Doubt) -> bool:
     """Both are of one user and one value."""
+    if settled.how == "total":
+        return True
     if settled.how == "repeated":  # The sender's latest word is the one that stands.
         return settled.event.event_id == doubt.event_id
     if settled.how == "stored":

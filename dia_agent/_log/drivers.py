@@ -12,6 +12,8 @@ from sqlalchemy import Table
 
 from .statements import Statement
 
+# For fewer rows, a statement for each is as fast.
+_BULK_ROWS = 50
 Row = Any
 """A named tuple with the statement's columns."""
 
@@ -132,6 +134,11 @@ class PostgresTransaction(Transaction):
             await self._connection.execute("COMMIT")
 
     async def write(self, statement: Statement, **values: Any) -> None:
+        count = max(len(one) if isinstance(one, list) else 0 for one in values.values())
+        if statement.bulk and count >= _BULK_ROWS:
+            sql, arguments = statement.bulk.bound(values, count)
+            await self._connection.execute(sql, *arguments)
+            return
         compiled = statement.compiled("postgresql", self._revision)
         if rows := compiled.rows(values):
             await self._connection.executemany(compiled.sql, rows)

@@ -17,7 +17,7 @@ from .batches import ITEMS_A_COMMIT
 from .doubts import Doubt, Settled
 from .drivers import Row, Transaction
 from .log import Log
-from .responses import CLOCK_SKEW, Response, is_before, plausible_time
+from .responses import CLOCK_SKEW, TOTAL, Response, is_before, plausible_time
 from .state import State
 from .statements import (
     Among,
@@ -77,11 +77,12 @@ _DELETE = Statement(EVENTS.delete().where(_IS_EVENT))
 
 
 async def record(
-    log: Log, tx: Transaction, state: State, entries: Sequence[Event | Reject]
+    log: Log, tx: Transaction, state: State, entries: Sequence[Event | Reject], *, dry: bool = False
 ) -> list[Receipt]:
+    """A `dry` run writes nothing, and changes only the `state` that it is given."""
     if not entries:
         return []
-    if _is_crowded(state):
+    if _is_crowded(state) and not dry:
         await expire_held(log.experiment, tx, state)
     valid = [event for event in entries if isinstance(event, Event)]
     intake = _Intake(log.experiment, state, await responses.read(tx, state, valid))
@@ -92,7 +93,8 @@ async def record(
         if state.last_outside:
             intake.rejected = await rejects.kept(tx, state, ids)
     receipts = [intake.receive(entry) for entry in entries]
-    await intake.save(tx)
+    if not dry:
+        await intake.save(tx)
     return receipts
 
 
@@ -173,7 +175,9 @@ class _Intake:
         if earlier and earlier.status != "stored" and is_enrolled:
             self.drop(earlier)
             earlier = None
-        if earlier:
+        if event.is_total:
+            status, code = self._total(event)
+        elif earlier:
             status, code = self._repeated(event, _event(earlier), at)
         else:
             status, code = self.take(event, at) if is_enrolled else self._hold(event, at)
@@ -252,6 +256,24 @@ class _Intake:
             return self.refuse(event, "too_many_held", "refused", at)
         state.held += 1
         return "held", None
+
+    def _total(self, event: Event) -> tuple[ReceiptStatus, str | None]:
+        """It is not kept as an event, and never held."""
+        state, user, totals = self._state, self.users.get(event.unit_id), event.values()
+        if user is None and event.unit_id in self.had_fallback:
+            return self.refuse(event, "fallback_user", "unknown")
+        if user is None:
+            self._doubts += doubts.of_event(event, "total", totals, state.now)
+            return self.refuse(event, "unknown_user", "unknown")
+        self._settled.append(Settled(event, totals, "total"))
+        if user.has_totals(totals):
+            state.duplicate += 1
+            return "duplicate", None
+        user.take(event, TOTAL, self._experiment, state)
+        self._changed[event.unit_id] = user
+        state.stored += 1
+        state.last_event += 1
+        return "stored", None
 
     def _repeated(
         self, event: Event, earlier: Event, at: float

@@ -38,7 +38,7 @@ async def read_health(experiment: Experiment, tx: Transaction, state: State) -> 
         codes[row.code or "uncoded"] += row.events
     defaulted = 0.0
     if experiment.outcome_window is not None and experiment.default_outcome is not None:
-        closed = await closed_through(tx, state)
+        closed = await closed_through(tx, state, state.outcomes_until)
         latest = await tx.one(
             _OUTCOMES, experiment=state.id, after=closed - _LATEST, through=closed
         )

@@ -14,6 +14,7 @@ from .tables import LEASES
 
 # Short, since a killed holder blocks its role for this long; it survives three missed heartbeats.
 SECONDS = 6.0
+WORKER = "worker"
 
 _IS_ROLE = of_experiment(LEASES) & (LEASES.c.role == bindparam("wanted_role"))
 _IS_HELD = _IS_ROLE & (LEASES.c.holder == bindparam("present_holder"))
@@ -57,6 +58,11 @@ async def renew(tx: Transaction, state: State, role: str, holder: str, progress:
 
 async def release(tx: Transaction, state: State, role: str, holder: str) -> None:
     await tx.write(_RELEASE, experiment=state.id, wanted_role=role, present_holder=holder)
+
+
+async def is_held(tx: Transaction, state: State, role: str) -> bool:
+    lease = await tx.first(_READ, experiment=state.id, wanted_role=role)
+    return lease is not None and lease.expires_at > state.now
 
 
 async def progress(tx: Transaction, state: State, role: str) -> int:

@@ -18,7 +18,9 @@ from .tables import METRIC_VALUES, METRICS
 _VALUE = ("seq", "metric", "value", "value_at")
 _DEFINE = insert(METRICS, "name", "first_seq", "window_seconds", "default_value")
 _STARTS = Statement(
-    select(*METRICS.c["name", "first_seq", "first_sent_at"]).where(of_experiment(METRICS))
+    select(
+        *METRICS.c["name", "first_seq", "first_sent_at"], METRICS.c.loaded.label("loaded")
+    ).where(of_experiment(METRICS))
 )
 _SENT = Statement(
     METRICS.update()

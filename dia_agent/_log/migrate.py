@@ -33,7 +33,9 @@ async def migrate(database: Database, *, create: bool) -> None:
 def _migrate(connection: Connection, database: Database, create: bool) -> None:
     revision = _revision(connection, database)
     if revision is None and not create:
-        raise InputError(f"{database.name} holds no dia-agent log: check the database URL")
+        raise InputError(
+            f"{database.name} holds no dia-agent log: check the database URL", "no_log"
+        )
     if revision is None and not database.is_sqlite:
         encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
         if encoding not in ("UTF8", "SQL_ASCII"):

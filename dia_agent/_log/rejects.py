@@ -33,6 +33,7 @@ _REASONS = {
         "unknown user, and {held:,} events are held already: assign the user, then send it again"
     ),
 }
+_FRESH_EXAMPLES = 100
 _OUTSIDE = _REASONS.keys() - {"conflict"}
 _INSERT = insert(REJECTS, "seq", "received_at", "unit_id", "event_id", "code", "reason", "payload")
 _DROP_OLDEST = Statement(
@@ -53,7 +54,7 @@ _MEND = Statement(
 
 def of_event(event: Event, code: str) -> Reject:
     fields = {name: value for name, value in event._asdict().items() if value is not None}
-    del fields["ignored"]
+    del fields["ignored"], fields["is_total"]
     payload = json.dumps(fields, ensure_ascii=False)
     return Reject(event.unit_id, event.event_id, code, reason(code), payload)
 
@@ -73,7 +74,8 @@ async def save(tx: Transaction, state: State, entries: Sequence[Entry]) -> None:
     faults = [one for one in entries if isinstance(one, Reject) or one[1] not in _OUTSIDE]
     outside = [one for one in entries if not isinstance(one, Reject) and one[1] in _OUTSIDE]
     _count_outside(state, (code for _, code in outside), 1)
-    outside = outside[-limits.KEPT_OUTSIDE :]
+    # They are only examples, so a flood need not replace them all at every commit.
+    outside = outside[-max(limits.KEPT_OUTSIDE - state.last_outside, _FRESH_EXAMPLES) :]
     state.last_reject += len(faults)
     state.last_outside += len(outside)
     await _append(tx, state, faults, 1, state.last_reject, limits.KEPT_REJECTS)

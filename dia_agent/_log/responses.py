@@ -15,11 +15,13 @@ from . import metrics
 from .drivers import Transaction
 from .metrics import Value
 from .state import State
-from .statements import Among, Statement, by_name, of_experiment, of_experiment_unindexed
+from .statements import Among, Statement, of_experiment_unindexed, update
 from .tables import ASSIGNMENTS
 
 # Seconds by which a sender's clock may be off. It is the allowance that Kerberos makes.
 CLOCK_SKEW = 300.0
+TOTAL = -1.0
+"""In place of a value's time: it is a total, which only another total changes."""
 Taken = Literal["stored", "late", "before_assignment"]
 
 
@@ -58,12 +60,21 @@ class Response:
             self._take_response(event, at, experiment, state)
         return verdicts
 
+    def has_totals(self, totals: dict[str, float]) -> bool:
+        """Whether it has just these already."""
+        own = {"treatment": (self.treatment, self.treatment_at)}
+        own["outcome"] = self.outcome, self.outcome_at
+        own |= {name: (one.value, one.value_at) for name, one in self.metrics.items()}
+        return all(own.get(name) == (total, TOTAL) for name, total in totals.items())
+
     def lacks(self, name: str) -> bool:
         if name in ("treatment", "outcome"):
             return getattr(self, name) is None
         return name not in self.metrics
 
     def _verdict(self, closes_at: float | None, at: float, now: float) -> Taken:
+        if at == TOTAL:
+            return "stored"
         if closes_at is not None and min(at, now) > closes_at:
             return "late"
         return "before_assignment" if is_before(at, self.assigned_at) else "stored"
@@ -102,6 +113,8 @@ def _folded(
 ) -> tuple[float, float]:
     if old is None or old_at is None:
         return new, at
+    if TOTAL in (at, old_at):
+        return (new, at) if at == TOTAL else (old, old_at)
     if rule == "sum":
         return old + new, at
     if rule == "max":
@@ -120,11 +133,7 @@ _READ = Statement(
         of_experiment_unindexed(ASSIGNMENTS), Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
     )
 )
-_SAVE = Statement(
-    ASSIGNMENTS.update()
-    .values(by_name(*_FOLDED))
-    .where(of_experiment(ASSIGNMENTS), ASSIGNMENTS.c.seq == bindparam("user"))
-)
+_SAVE = update(ASSIGNMENTS, *_FOLDED)
 
 
 async def read(tx: Transaction, state: State, events: Collection[Event]) -> dict[str, Response]:
@@ -141,5 +150,5 @@ async def read(tx: Transaction, state: State, events: Collection[Event]) -> dict
 
 async def save(tx: Transaction, state: State, responses: Collection[Response]) -> None:
     columns = {name: [getattr(one, name) for one in responses] for name in _FOLDED}
-    await tx.write(_SAVE, experiment=state.id, user=[one.seq for one in responses], **columns)
+    await tx.write(_SAVE, experiment=state.id, row=[one.seq for one in responses], **columns)
     await metrics.save(tx, state, [value for one in responses for value in one.metrics.values()])

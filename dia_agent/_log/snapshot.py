@@ -53,24 +53,26 @@ class ValueColumn(NamedTuple):
     so_far: Array
     """What has been sent."""
     at: Array
-    """When that happened."""
+    """When that happened, or `TOTAL`."""
     final: Array
     """NaN while a user's window is open, and then with the default."""
     closes_at: Array | None
     """From when the default stands in."""
+    until: float
+    """The time through which its windows have closed."""
     first: int = 0
     """The row of the first user who could have reported it."""
 
     @classmethod
     def of(
-        cls, sent: Array, closes_at: Array | None, default: float | None, now: float
+        cls, sent: Array, closes_at: Array | None, default: float | None, until: float
     ) -> ValueColumn:
         """`sent` has the values and their times."""
         final = sent[0].copy()
         if closes_at is not None:
             final[np.isnan(final)] = np.nan if default is None else default
-            final[closes_at > now] = np.nan
-        return cls(sent[0], sent[1], final, closes_at)
+            final[closes_at > until] = np.nan
+        return cls(sent[0], sent[1], final, closes_at, until)
 
 
 # No repr: `asyncio.run` formats its result in passing, which took as long as a redesign.
@@ -187,8 +189,9 @@ def _response(
     closes_at = columns["closes_at"] if experiment.outcome_window else None
     if name == "treatment" and experiment.treatment_window:
         closes_at = columns["assigned_at"] + experiment.treatment_window
+    until = state.treatments_until if name == "treatment" else state.outcomes_until
     sent = np.array([columns[name], columns[f"{name}_at"]])
-    return ValueColumn.of(sent, closes_at, experiment._value(name).default, state.now)
+    return ValueColumn.of(sent, closes_at, experiment._value(name).default, until)
 
 
 async def _metrics(
@@ -202,7 +205,9 @@ async def _metrics(
         metric = log.experiment.metrics[name]
         sent = np.hstack([piece[name] for piece in pieces])
         closes_at = None if metric.window is None else assigned_at + metric.window
-        column = ValueColumn.of(sent, closes_at, metric.default, state.now)
+        column = ValueColumn.of(
+            sent, closes_at, metric.default, state.closed_until(starts[name].loaded)
+        )
         first = metrics.first_row(starts[name], np.concatenate(arrivals), closes_at)
         column.final[:first] = np.nan
         columns[name] = column._replace(first=first)

@@ -53,7 +53,7 @@ def _read_only_mode(path: Path) -> str:
     would fold a crashed process's side files into the log. Choose so that nothing changes.
     """
     if not path.is_file():
-        raise InputError(f"there is no log at {path}: check the database URL")
+        raise InputError(f"there is no log at {path}: check the database URL", "no_log")
     if Path(f"{path}-wal").exists():
         return "mode=ro"
     return "mode=rw" if os.access(path.parent, os.W_OK) else "mode=rw&immutable=1"

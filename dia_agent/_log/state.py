@@ -66,10 +66,30 @@ class State:
     """JSON: for each stream of doubts, about its rows, and how often its sample was halved."""
     unsampled_rejects: int
     """The rejects up to this one are from a release that kept no doubts."""
+    waits_for_loads: int
+    """The definition's, for the sake of the views."""
+    treatment_loaded: float
+    outcome_loaded: float
+    """The time through which it is loaded, or 0."""
+    stale_users: int
+    """About how many were enrolled while the next redesign was due."""
 
     @property
     def enrolled(self) -> int:
         return self.last_seq - self.erased
+
+    def closed_until(self, *loaded: float) -> float:
+        """The time through which windows have closed, for values that are loaded so far."""
+        return min(self.now, *loaded) if self.waits_for_loads else self.now
+
+    @property
+    def treatments_until(self) -> float:
+        return self.closed_until(self.treatment_loaded)
+
+    @property
+    def outcomes_until(self) -> float:
+        """A treatment counts for as long as the outcome does, so both must be loaded."""
+        return self.closed_until(self.treatment_loaded, self.outcome_loaded)
 
     def paused_among(self, instruments: Sequence[str]) -> tuple[str, ...]:
         bits = to_bits(self.paused)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import namedtuple
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import repeat
 from typing import Any
 
@@ -51,9 +51,34 @@ class Compiled:
         return list(zip(*columns, strict=False))
 
 
+@dataclass(frozen=True)
+class Bulk:
+    """A write of many rows on PostgreSQL as one statement, which is several times as fast."""
+
+    template: str
+    """SQL in which $1 is the experiment, and {rows} has a column for each of the `columns`."""
+    table: Table
+    columns: Sequence[str]
+
+    def bound(self, values: Mapping[str, Any], count: int) -> tuple[str, list[Any]]:
+        kinds = (self.table.c[name].type.compile(_dialect("postgresql")) for name in self.columns)
+        arrays = ", ".join(f"${place}::{kind}[]" for place, kind in enumerate(kinds, 2))
+        rows = f"unnest({arrays}) AS new ({', '.join(self.columns)})"
+        given = (values.get(name, values.get("row")) for name in self.columns)
+        lists = [one if isinstance(one, list) else [one] * count for one in given]
+        return self.template.format(rows=rows), [values["experiment"], *lists]
+
+
 class Statement:
-    def __init__(self, clause: ClauseElement, *, postgresql: ClauseElement | None = None) -> None:
+    def __init__(
+        self,
+        clause: ClauseElement,
+        *,
+        postgresql: ClauseElement | None = None,
+        bulk: Bulk | None = None,
+    ) -> None:
         """`postgresql` replaces the clause there, for what SQLAlchemy builds by dialect."""
+        self.bulk = bulk
         self._clause = clause
         self._postgresql_clause = clause if postgresql is None else postgresql
         self._compiled: dict[tuple[str, str], Compiled] = {}
@@ -73,6 +98,7 @@ class Statement:
         return namedtuple("Row", self._clause.exported_columns.keys())  # type: ignore[attr-defined]
 
 
+@cache
 def _dialect(name: str) -> Dialect:
     from sqlalchemy.dialects.postgresql.asyncpg import PGDialect_asyncpg
     from sqlalchemy.dialects.sqlite.base import SQLiteDialect
@@ -127,7 +153,19 @@ def insert(table: Table, *columns: str) -> Statement:
     """Rows of one experiment."""
     values = by_name(*columns)
     values["experiment_id"] = bindparam("experiment")
-    return Statement(table.insert().values(values).inline())
+    sql = f"INSERT INTO {table} (experiment_id, {', '.join(columns)}) SELECT $1, * FROM {{rows}}"
+    return Statement(table.insert().values(values).inline(), bulk=Bulk(sql, table, columns))
+
+
+def update(table: Table, *columns: str) -> Statement:
+    """Of one experiment's rows, each by its `seq`."""
+    is_row = of_experiment(table) & (table.c.seq == bindparam("row"))
+    changes = ", ".join(f"{name} = new.{name}" for name in columns)
+    # The list of all keys keeps a planner without statistics from scanning the experiment.
+    sql = f"""UPDATE {table} AS old SET {changes} FROM {{rows}}
+        WHERE old.experiment_id = $1 AND old.seq = new.seq AND old.seq = ANY($2)"""
+    clause = table.update().values(by_name(*columns)).where(is_row)
+    return Statement(clause, bulk=Bulk(sql, table, ("seq", *columns)))
 
 
 def upsert(table: Table, changes: Callable[[Any], dict[str, Any]]) -> Statement:

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from .._definition.experiment import Experiment
+from .._models.tally import GROWTH
+from .._results.findings import Finding, warning
 from .._results.status import Status
-from . import policies
+from . import leases, loads, policies
 from .drivers import Transaction
 from .health import read_health
 from .log import Log
 from .state import EVENT_COUNTERS, State
 from .timeline import read_timeline
-from .windows import count_complete
+from .windows import count_complete, redesign_is_due
+
+# Users. Fewer may have come in the moment before a worker started.
+_LEAST_STALE = 200
 
 
 async def read_status(log: Log) -> Status:
     async def read(tx: Transaction, state: State) -> Status:
         experiment = log.experiment
+        loaded = await loads.loaded(experiment, tx, state) if state.waits_for_loads else {}
+        overdue = await loads.overdue(experiment, tx, state, loaded) if loaded else []
         return Status(
             name=experiment.name,
             state=state.phase,
@@ -30,8 +38,24 @@ async def read_status(log: Log) -> Status:
             spent=float(state.spent) if experiment.costs else None,
             cost_budget=experiment.cost_budget,
             definition_version=state.amendments,
-            timeline=await read_timeline(experiment, tx, state),
+            timeline=await read_timeline(experiment, tx, state, loaded),
             health=await read_health(experiment, tx, state),
+            _overdue=(*overdue, *await _overdue_redesign(experiment, tx, state)),
         )
 
     return await log.read(read)
+
+
+async def _overdue_redesign(experiment: Experiment, tx: Transaction, state: State) -> list[Finding]:
+    """Once as many users have had the old policy as would make the next redesign due too."""
+    users = state.stale_users
+    if users < max(_LEAST_STALE, GROWTH * (state.enrolled - users)):
+        return []
+    if not await redesign_is_due(experiment, tx, state):
+        return []
+    text = (
+        f"A redesign is overdue: about {users:,} users were enrolled while it was due, and so "
+        "teach less than they could. Run `dia worker`, or call reoptimize() before you assign."
+    )
+    is_running = await leases.is_held(tx, state, leases.WORKER)
+    return [] if is_running else [warning("redesign_overdue", text)]

@@ -98,6 +98,10 @@ EXPERIMENTS = Table(
     _added("0004", _counter("last_fallback")),
     _added("0004", _required("doubts", default="{}")),
     _added("0004", _counter("unsampled_rejects")),
+    _added("0004", _required("waits_for_loads", Integer, "0")),
+    _added("0004", _required("treatment_loaded", Double, "0")),
+    _added("0004", _required("outcome_loaded", Double, "0")),
+    _added("0004", _counter("stale_users")),
     UniqueConstraint("name", name="dia__experiments_name"),
 )
 
@@ -126,6 +130,7 @@ METRICS = _by_experiment(
     Column("window_seconds", Double),
     Column("default_value", Double),
     Column("first_sent_at", Double),
+    _added("0004", _required("loaded", Double, "0")),
     clustered=True,
 )
 
@@ -155,6 +160,7 @@ ASSIGNMENTS = _by_experiment(
     Column("treatment_at", Double),
     Column("outcome", Double),
     Column("outcome_at", Double),
+    _added("0004", Column("wave", Integer)),
     Index("dia__assignments_unit", "unit_id", "experiment_id", unique=True),
     _partial_index(
         "dia__assignments_closing",
@@ -232,6 +238,18 @@ ERASURES = _by_experiment(
     _required("users", BigInteger),
     _required("expected", Double),
     keys=2,
+    clustered=True,
+    since="0004",
+)
+
+WAVES = _by_experiment(
+    "dia__waves",
+    _required("number", Integer),
+    _required("name"),
+    _required("created_at", Double),
+    _required("send_at", Double),
+    *(_required(name, BigInteger) for name in ("size", "users", "first_seq", "last_seq")),
+    _required("finished", Integer),
     clustered=True,
     since="0004",
 )

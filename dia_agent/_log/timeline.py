@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from .._base.display import moment
 from .._base.values import DAY
 from .._definition.experiment import Experiment
 from .._results.status import Timeline
+from . import waves
 from .drivers import Row, Transaction
 from .state import State
 from .statements import Statement
@@ -19,24 +22,39 @@ _LEAST_SPAN = DAY / 24
 _LAST = Statement(BY_ARRIVAL.order_by(ASSIGNMENTS.c.seq.desc()).limit(1))
 
 
-async def read_timeline(experiment: Experiment, tx: Transaction, state: State) -> Timeline:
+async def read_timeline(
+    experiment: Experiment, tx: Transaction, state: State, loaded: dict[str, float]
+) -> Timeline:
     async def user(arrival: int) -> Row | None:
         return await tx.first(FIRST_FROM, experiment=state.id, arrival=arrival)
 
+    timeline = Timeline(
+        loaded_through={name: moment(time) if time else None for name, time in loaded.items()},
+        _now=state.now,
+        _closed_until=state.outcomes_until,
+    )
     first, middle = await user(1), await user(state.last_seq // 2)
     last = await tx.first(_LAST, experiment=state.id)
     if first is None or last is None:
-        return Timeline(_now=state.now)
-    filled = await user(experiment.budget + state.erased)
-    window = experiment.outcome_window
-    return Timeline(
-        started_at=moment(first.assigned_at),
-        latest_at=moment(last.assigned_at),
-        budget_reached_at=filled and moment(filled.assigned_at),
-        first_closes_at=None if window is None else moment(first.assigned_at + window),
-        last_closes_at=None if window is None else moment(last.assigned_at + window),
+        return timeline
+    # A wave's windows start when it is sent, which may be after those of later users.
+    sent = [wave for wave in await waves.every(tx, state) if wave.users]
+
+    def start_by(user: Row) -> float:
+        return float(
+            max(user.assigned_at, 0, *(w.send_at for w in sent if w.first_seq <= user.seq))
+        )
+
+    started_at, latest_at = min([first.assigned_at, *(w.send_at for w in sent)]), start_by(last)
+    filled, window = await user(experiment.budget + state.erased), experiment.outcome_window
+    return replace(
+        timeline,
+        started_at=moment(started_at),
+        latest_at=moment(latest_at),
+        budget_reached_at=filled and moment(start_by(filled)),
+        first_closes_at=None if window is None else moment(started_at + window),
+        last_closes_at=None if window is None else moment(latest_at + window),
         daily_users=_pace(middle or last, last, state.now),
-        _now=state.now,
     )
 
 

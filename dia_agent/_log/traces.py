@@ -15,26 +15,22 @@ from .._base import limits
 from .._base.ids import Spelling
 from .._definition.requests import Reject
 from .._models.samples import Array
-from . import doubts, events, fallbacks
+from . import assignments, doubts, events, fallbacks
 from .doubts import Doubt
 from .drivers import Row, Transaction
 from .log import Log
 from .state import State
-from .statements import Among, Statement, as_columns, of_experiment, of_experiment_unindexed
+from .statements import Among, Statement, as_columns, of_experiment
 from .tables import ASSIGNMENTS, DOUBTS, REJECTS
 
 Match = Literal["same", "respelt", "namesake", "none"]
 # Enrolled users, evenly spread, whose ids show how ids are written.
 _EXAMPLES = 200
 
-_USERS = select(*ASSIGNMENTS.c["unit_id", "seq"])
-_BY_ID = Statement(
-    _USERS.where(
-        of_experiment_unindexed(ASSIGNMENTS), Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
-    )
-)
 _BY_ARRIVAL = Statement(
-    _USERS.where(of_experiment(ASSIGNMENTS), Among(ASSIGNMENTS.c.seq, bindparam("arrivals")))
+    select(ASSIGNMENTS.c.unit_id).where(
+        of_experiment(ASSIGNMENTS), Among(ASSIGNMENTS.c.seq, bindparam("arrivals"))
+    )
 )
 _UNSAMPLED = Statement(
     select(*REJECTS.c["unit_id", "event_id", "code", "reason", "payload", "received_at"]).where(
@@ -78,8 +74,8 @@ async def read_traces(log: Log, tx: Transaction, state: State) -> dict[str, Trac
     if not sample:
         return {}
     units = {doubt.unit_id for doubt in sample if doubt.unit_id}
-    spelling = await spelling_of_ids(tx, state)
-    matches = await matched(tx, state, spelling, units)
+    spelling = await _spelling(tx, state)
+    matches = await _matched(tx, state, spelling, units)
     enrolled = {unit for unit, (match, _) in matches.items() if match == "same"}
     had_fallback = await fallbacks.among(tx, state, log.salt, units - enrolled)
     rows: dict[str, list[tuple[object, ...]]] = defaultdict(list)
@@ -97,13 +93,20 @@ async def read_traces(log: Log, tx: Transaction, state: State) -> dict[str, Trac
     return {name: Traces.of(own) for name, own in rows.items()}
 
 
-async def spelling_of_ids(tx: Transaction, state: State) -> Spelling:
+async def respelt(units: Iterable[str], tx: Transaction, state: State) -> dict[str, str]:
+    """From each of these ids that is an enrolled one in another spelling, to that one."""
+    spelling = await _spelling(tx, state)
+    forms = {form: unit for unit in units for form in spelling.respellings(unit)}
+    return {forms[form]: form for form in await assignments.arrivals([*forms], tx, state)}
+
+
+async def _spelling(tx: Transaction, state: State) -> Spelling:
     arrivals = list(range(1, state.last_seq + 1, state.last_seq // _EXAMPLES + 1))
     rows = await tx.rows(_BY_ARRIVAL, experiment=state.id, arrivals=arrivals)
     return Spelling(sorted(row.unit_id for row in rows))
 
 
-async def matched(
+async def _matched(
     tx: Transaction, state: State, spelling: Spelling, units: Iterable[str]
 ) -> dict[str, tuple[Match, int]]:
     """The closest enrolled user of each id that has one: how they match, and their arrival."""
@@ -117,7 +120,7 @@ async def matched(
     for match, forms_of in ways:
         forms = {unit: forms_of(unit) for unit in left}
         asked = list({*chain.from_iterable(forms.values())})
-        arrivals = dict(await tx.rows(_BY_ID, experiment=state.id, units=asked)) if asked else {}
+        arrivals = await assignments.arrivals(asked, tx, state)
         for unit, own in forms.items():
             if found := [arrivals[form] for form in own if form in arrivals]:
                 matches[unit] = match, found[0]

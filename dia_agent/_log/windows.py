@@ -1,15 +1,17 @@
-"""How many users are complete or have a known treatment, by the clock if there is a window."""
+"""How many users are complete or have a known treatment, and whether a redesign is due."""
 
 from __future__ import annotations
 
 from sqlalchemy import Boolean, bindparam, func, select
 
 from .._definition.experiment import Experiment
+from .._design.schedule import next_redesign
 from .drivers import Transaction
 from .state import State
 from .statements import Statement, of_experiment
 from .tables import ASSIGNMENTS
 
+_STALE_STEP = 100
 _HAS_WINDOW = of_experiment(ASSIGNMENTS) & ASSIGNMENTS.c.closes_at.is_not(None)
 _IS_OPEN = ASSIGNMENTS.c.closes_at > bindparam("now")
 _LAST_CLOSED = Statement(
@@ -47,34 +49,53 @@ _OLD_WITH_VALUES = Statement(
 async def known_treatments(experiment: Experiment, tx: Transaction, state: State) -> int:
     """About the number of users whose treatment a redesign can use."""
     if experiment.treatment_window is not None:
-        before = state.now - experiment.treatment_window
+        before = state.treatments_until - experiment.treatment_window
         latest = await tx.first(_LAST_OLD, experiment=state.id, before=before)
         return 0 if latest is None else int(latest.seq)
     if experiment.outcome_window is not None:
-        return await closed_through(tx, state)
+        return await closed_through(tx, state, state.treatments_until)
     return max(state.treated, state.completed)  # A release before `treated` may be writing too.
 
 
-async def knows_treatments(
+async def _knows_treatments(
     experiment: Experiment, tx: Transaction, state: State, count: int
 ) -> bool:
     """Whether `known_treatments` has reached the count, without passing over the open windows."""
     if experiment.treatment_window is None:
         return await known_treatments(experiment, tx, state) >= count
     user = await tx.first(FIRST_FROM, experiment=state.id, arrival=count)
-    return user is not None and user.assigned_at <= state.now - experiment.treatment_window
+    return (
+        user is not None
+        and user.assigned_at <= state.treatments_until - experiment.treatment_window
+    )
+
+
+async def redesign_is_due(experiment: Experiment, tx: Transaction, state: State) -> bool:
+    if state.phase != "running" or state.pinned or state.enrolled >= experiment.budget:
+        return False
+    interval = experiment.reoptimize_interval
+    overdue = interval is not None and state.now - state.attempted_at >= interval
+    wanted = state.attempted + 1 if overdue else next_redesign(experiment, state.attempted)
+    return await _knows_treatments(experiment, tx, state, wanted)
+
+
+async def count_stale(experiment: Experiment, tx: Transaction, state: State, users: int) -> None:
+    """Before so many users are enrolled. It looks once in a while, to spare a lone caller."""
+    steps = (state.last_seq + users) // _STALE_STEP - state.last_seq // _STALE_STEP
+    if steps and await redesign_is_due(experiment, tx, state):
+        state.stale_users += steps * _STALE_STEP
 
 
 async def progress(experiment: Experiment, tx: Transaction, state: State) -> int:
     """About the number of complete samples, at a cost that does not grow with the log."""
     if experiment.outcome_window is None:
         return state.completed
-    return await closed_through(tx, state)
+    return await closed_through(tx, state, state.outcomes_until)
 
 
-async def closed_through(tx: Transaction, state: State) -> int:
-    """The arrival of the latest user whose outcome window has closed."""
-    latest = await tx.first(_LAST_CLOSED, experiment=state.id, now=state.now)
+async def closed_through(tx: Transaction, state: State, until: float) -> int:
+    """The arrival of the latest user whose outcome window has ended by then."""
+    latest = await tx.first(_LAST_CLOSED, experiment=state.id, now=until)
     return 0 if latest is None else int(latest.seq)
 
 
@@ -85,17 +106,17 @@ async def count_complete(experiment: Experiment, tx: Transaction, state: State) 
         old = await tx.one(
             _OLD_WITH_VALUES,
             experiment=state.id,
-            before=state.now - experiment.treatment_window,
+            before=state.treatments_until - experiment.treatment_window,
             has_default=experiment.default_treatment is not None,
         )
         return int(old.users)
     # Counted by those who are not: the open windows are few beside a long log.
-    lacking: int = (await tx.one(_OPEN, experiment=state.id, now=state.now)).users
+    lacking: int = (await tx.one(_OPEN, experiment=state.id, now=state.outcomes_until)).users
     if None in (experiment.default_treatment, experiment.default_outcome):
         silent = await tx.one(
             _CLOSED_WITHOUT_VALUE,
             experiment=state.id,
-            now=state.now,
+            now=state.outcomes_until,
             needs_treatment=experiment.default_treatment is None,
             needs_outcome=experiment.default_outcome is None,
         )

@@ -177,7 +177,7 @@ def _csv(file: IO[bytes], types: dict[str, str], pieces: Iterable[Columns]) -> N
         csv.writer(text).writerows(rows)
         file.write(text.getvalue().encode())
 
-    write([types])
+    write([map(escaped, types)])
     for piece in pieces:
         cells = [
             map(escaped, piece[name]) if kind == "string" else piece[name]

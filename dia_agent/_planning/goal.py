@@ -70,8 +70,6 @@ class Calendar:
     @classmethod
     def checked(cls, daily_users: object, outcome: object, treatment: object) -> Calendar:
         delays = _days(outcome, "outcome_delay"), _days(treatment, "treatment_delay")
-        if daily_users is None and any(delays):
-            raise InputError("a delay means something only beside the traffic: give --daily-users")
         pace = None if daily_users is None else check_positive(daily_users, "daily_users")
         return cls(pace, *delays)
 

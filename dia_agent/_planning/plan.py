@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.display import number, span
+from .._base.display import number, roughly, span
 from .._base.errors import InputError, shown
 from .._data.files.roles import Roles
 from .._data.study import read_study
@@ -21,7 +21,7 @@ from .._models.samples import Array
 from .._results.findings import Finding, note
 from .assumptions import Assumptions
 from .goal import LEAST_USERS, MOST_USERS, Calendar, Goal
-from .result import FIXED, OURS, UNIFORM, Need, Plan
+from .result import FIXED, OURS, UNIFORM, Need, Plan, Waves
 from .runs import Path, Run, sums_of
 
 Duration = float | str | timedelta
@@ -33,6 +33,11 @@ _OWN_RUNS = 4
 _BATCH_SHARES = (1 / 32, 1 / 8, 1 / 4)
 # Fewer re-optimizations are easier to run, so the largest batch this close to the best is chosen.
 _NEAR_ENOUGH = 1.05
+# The numbers of waves that are tried. Each is this many times the one before: what a small wave
+# teaches is wasted on one that is no larger, and a far larger one stakes too much on it.
+_WAVES, _WAVE_GROWTH = (1, 2, 3, 4), 3
+# A further wave must save this share of the users for its trouble, and this for each day it adds.
+_A_WAVE, _A_DAY = 0.03, 0.003
 
 
 def plan(
@@ -128,6 +133,11 @@ def _assumed(world: Assumptions, goal: Goal, rate: float | None, *, is_guessed: 
     return text
 
 
+def _wave_sizes(users: int, count: int) -> list[int]:
+    parts = [_WAVE_GROWTH**index for index in range(count)]
+    return [math.ceil(users * part / sum(parts)) for part in parts]
+
+
 def _from_pilot(data: Any, roles: Roles, goal: Goal) -> tuple[Assumptions, list[Finding]]:
     study = read_study(data, roles)
     used = f"Using {study.samples.is_complete().sum():,} of the pilot's {study.rows:,} rows."
@@ -163,6 +173,7 @@ class _Planner:
         needs = tuple(self._need(name, paths) for name, paths in designs.items() if paths)
         excess = (needs[0].users or math.inf) / self.calendar.sensible_users
         reach = abs(self.goal.effect or self.goal.precision) * math.sqrt(excess)
+        options = self._in_waves(budget)
         progress(1)
         return Plan(
             precision=self.goal.precision,
@@ -178,14 +189,41 @@ class _Planner:
             needs=needs,
             is_sensible=excess <= 1,
             within_reach=reach if 1 < excess < math.inf else None,
+            waves=min(options, key=self._burden, default=None),
+            wave_options=options,
         )
+
+    def _in_waves(self, budget: float) -> tuple[Waves, ...]:
+        """Each wave waits for the treatments of the one before, and for a nightly load."""
+        gap = max(math.ceil(self.calendar.treatment_days), 1)
+        wait = max(self.calendar.outcome_days, self.calendar.treatment_days)
+        options: list[Waves] = []
+        for count in _WAVES:
+            guess = options[-1].users if options else budget
+            paths = self._paths(guess, self.runs, adapts=True, waves=count)
+            if (users := self.goal.users([*paths])) is None:
+                break
+            sizes = tuple(map(roughly, _wave_sizes(users, count)))
+            gain = options[0].users / sum(sizes) if options else 1.0
+            options.append(Waves(sizes, sum(sizes), gap, math.ceil(gap * (count - 1) + wait), gain))
+        return tuple(options)
+
+    @staticmethod
+    def _burden(waves: Waves) -> float:
+        return waves.users * (1 + _A_WAVE + _A_DAY * waves.days_apart) ** len(waves.sizes)
 
     def _large_sample_users(self, propensities: Array) -> float:
         each = information(propensities, self.world.uptake[None], self.world.variance[None])[0]
         return float((normal_quantile(0.95) / self.goal.precision) ** 2 / each)
 
     def _paths(
-        self, budget: float, runs: int, *, adapts: bool, batch_size: int | None = None
+        self,
+        budget: float,
+        runs: int,
+        *,
+        adapts: bool,
+        batch_size: int | None = None,
+        waves: int = 0,
     ) -> Iterator[Path]:
         names = [f"nudge-{z}" for z in range(len(self.world.instruments))]
         control = None if self.control is None else self.world.instruments.index(self.control)
@@ -196,7 +234,7 @@ class _Planner:
             batch_size=batch_size,
             control=None if control is None else names[control],
         )
-        run = Run(self.world, experiment, self.calendar.lag)
+        run = Run(self.world, experiment, self.calendar.lag, _wave_sizes(experiment.budget, waves))
         for index in range(runs):
             yield run.path(np.random.default_rng([self.seed, index]), adapts=adapts)
 

@@ -28,6 +28,25 @@ class Need:
 
 
 @dataclass(frozen=True)
+class Waves:
+    """What it takes to send a list in so many waves, with a redesign after each.
+
+    Attributes:
+        sizes: the users of each wave.
+        users: their sum.
+        days_apart: from one wave to the next, so that its treatments are known.
+        days: until the last outcome is in.
+        gain: the users that a single wave needs, over these.
+    """
+
+    sizes: tuple[int, ...]
+    users: int
+    days_apart: int
+    days: int
+    gain: float
+
+
+@dataclass(frozen=True)
 class Plan(Result):
     """What an experiment will take. A count of None means more users than can be simulated.
 
@@ -46,6 +65,8 @@ class Plan(Result):
         within_reach: if so, about the effect or the precision that those would give.
         findings: what it needs in order to hold, and how much of a pilot was used.
         assumed: the world that was simulated, in words.
+        waves: those to send, for a campaign from a list.
+        wave_options: each number of waves that was tried, from one.
     """
 
     precision: float
@@ -62,6 +83,8 @@ class Plan(Result):
     within_reach: float | None = None
     findings: tuple[Finding, ...] = ()
     assumed: str = ""
+    waves: Waves | None = None
+    wave_options: tuple[Waves, ...] = ()
 
     @property
     def budget(self) -> int | None:
@@ -78,9 +101,9 @@ class Plan(Result):
         return super().to_dict() | {"budget": self.budget, "days": self.days}
 
     def rows(self, table: str = "users") -> Rows:
-        """A `table` as flat dicts: the "users" of each design and batch size, or the "needs"."""
-        if table == "needs":
-            return Rows.of(self.needs)
+        """A `table` as flat dicts: the "users" of each design, the "needs" or the "waves"."""
+        if table in ("needs", "waves"):
+            return Rows.of(self.needs if table == "needs" else self.wave_options)
         designs = {
             UNIFORM: self.uniform_users,
             **{f"adaptive, batches of {n:,}": need for n, need in self.users_by_batch_size.items()},
@@ -126,7 +149,22 @@ class Plan(Result):
             wanted = "a precision of ±" if self.effect is None else "an effect of "
             return f"{advice} Within reach is about {wanted}{number(self.within_reach, 2)}."
         time = f", which takes about {counted(self.days, 'day')}" if self.days else ""
-        return f"Take budget = {self.budget}{time}, and leave batch_size out."
+        return f"Take budget = {self.budget}{time}, and leave batch_size out.{self._on_waves()}"
+
+    def _on_waves(self) -> str:
+        if (waves := self.waves) is None:
+            return ""
+        if len(waves.sizes) == 1:
+            return (
+                f" From a list, send one blast to {waves.users:,} users: waves would gain little."
+            )
+        *first, last = (f"{size:,}" for size in waves.sizes)
+        return (
+            f" From a list, send {len(waves.sizes)} waves, of {', '.join(first)} and {last} users, "
+            f"{counted(waves.days_apart, 'day')} apart. That takes {waves.users:,} users and "
+            f"{counted(waves.days, 'day')}. One blast needs {self.wave_options[0].users:,} users, "
+            f"{waves.gain:.1f} times as many."
+        )
 
 
 def _amount(value: float) -> str:

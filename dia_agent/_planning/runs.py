@@ -10,7 +10,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -98,10 +98,16 @@ def sums_of(paths: Sequence[Path], users: Array) -> Sums:
 
 
 class Run:
-    """`lag` users come between one's assignment and the moment when their treatment is known."""
+    """`lag` users come between one's assignment and the moment when their treatment is known.
 
-    def __init__(self, world: Assumptions, experiment: Experiment, lag: int) -> None:
-        self._world, self._experiment, self._lag = world, experiment, lag
+    With `waves`, which are their sizes, there is a redesign after each and at no other time.
+    """
+
+    def __init__(
+        self, world: Assumptions, experiment: Experiment, lag: int, waves: Sequence[int] = ()
+    ) -> None:
+        self._world, self._experiment, self._lag = world, experiment, 0 if waves else lag
+        self._ends = [*accumulate(waves)]
         self._nudges = Nudges.of(experiment.instruments, experiment.control, {})
         self._slopes = Slopes.none(len(world.uptake))
         by_lift = np.polyfit(world.uptake - world.uptake.mean(), np.log(world.variance), 1)[0]
@@ -140,9 +146,14 @@ class Run:
     def _redesigns(self) -> list[int]:
         """The number of known treatments at each."""
         counts, experiment = [0], self._experiment
-        while (count := next_redesign(experiment, counts[-1])) + self._lag < experiment.budget:
+        while (count := self._next(counts[-1])) + self._lag < experiment.budget:
             counts.append(count)
         return counts[1:]
+
+    def _next(self, known: int) -> int:
+        if self._ends:
+            return next((end for end in self._ends[:-1] if end > known), self._experiment.budget)
+        return next_redesign(self._experiment, known)
 
     def _followed(self, tally: Tally, exposure: Array) -> tuple[Array, float]:
         """The uptake that the weights follow, and what they are divided by."""
@@ -155,7 +166,7 @@ class Run:
         if not uptake.covariance.any():  # Nobody has taken the treatment, or everybody.
             return np.array(first_policy(experiment).mean_probabilities)
         nuisance = Nuisance(uptake, self._noise, np.zeros(1), np.zeros(1), None, self._slopes)
-        batch = next_redesign(experiment, known) - known
+        batch = self._next(known) - known
         later = max(1 - batch / (experiment.budget - enrolled), 0)
         exploration = Exploration.of(later, has_control=experiment.control is not None)
         allowed = np.ones(self._variance.shape, bool)

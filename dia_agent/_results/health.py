@@ -28,7 +28,7 @@ class Feed:
     Attributes:
         name: "treatment", "outcome" or a metric's.
         users: those who have sent it.
-        last_at: when the latest value happened.
+        last_at: when the latest value happened. Totals have no time.
         lost: about the share of it that enrolled users sent and that does not count.
         silent_since: the start of the latest stretch in which values were due and none came.
         silent_until: its end. None if it has not ended.

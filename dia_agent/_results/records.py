@@ -26,6 +26,7 @@ class Assignment:
         policy_version: the policy that drew it; None for a user who is not enrolled.
         enrolled: false when the fallback was given: the user is not in the log.
         why_not_enrolled: in words, such as "the experiment is paused".
+        is_new: whether this call enrolled the user. A repeated call gives false.
     """
 
     unit_id: str
@@ -35,6 +36,7 @@ class Assignment:
     policy_version: int | None
     enrolled: bool = True
     why_not_enrolled: str | None = field(default=None, compare=False)
+    is_new: bool = field(default=False, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
@@ -80,6 +82,7 @@ class Timeline:
         first_closes_at: the end of the first user's outcome window.
         last_closes_at: the end of the latest user's.
         daily_users: the pace of the later half of the users, once they span an hour.
+        loaded_through: with `wait_for_loads`, how far each value that has a window is loaded.
     """
 
     started_at: datetime | None = None
@@ -89,6 +92,16 @@ class Timeline:
     last_closes_at: datetime | None = None
     daily_users: float | None = field(default=None, compare=False)
     _now: float = field(default=0.0, compare=False, repr=False)
+    loaded_through: dict[str, datetime | None] = field(default_factory=dict, hash=False)
+    _closed_until: float = field(default=math.inf, compare=False, repr=False)
+
+    @property
+    def _loads(self) -> str:
+        """How far results are loaded, in words. Empty unless windows wait for that."""
+        names = defaultdict(list)
+        for name, time in self.loaded_through.items():
+            names[f"through {when(time)}" if time else "not yet"].append(name)
+        return "; ".join(f"{', '.join(some)} {how_far}" for how_far, some in names.items())
 
 
 @dataclass(frozen=True)
@@ -141,13 +154,14 @@ class Status(Result):
     verdict: Verdict | None = None
     timeline: Timeline = field(default_factory=Timeline)
     _failed_checks: tuple[Finding, ...] = field(default=(), repr=False)
+    _overdue: tuple[Finding, ...] = field(default=(), repr=False)
 
     @property
     def findings(self) -> tuple[Finding, ...]:
-        """What needs acting on: guardrails' alarms, the data's health, and reasons for distrust."""
+        """What needs acting on: alarms, the data's health, distrust, and what is overdue."""
         given = [one for one in self.guardrails if one.nudge not in self.paused_instruments]
         of_guardrails = guardrail_findings(given, self.name) if self.state != "stopped" else []
-        return (*of_guardrails, *self.health.findings, *self._failed_checks)
+        return (*of_guardrails, *self.health.findings, *self._failed_checks, *self._overdue)
 
     @property
     def alarms(self) -> tuple[str, ...]:
@@ -192,6 +206,8 @@ class Status(Result):
         ]
         if (started := self.timeline.started_at) and (latest := self.timeline.latest_at):
             lines.append(f"Enrolment: from {when(started)} to {when(latest)}.")
+        if loads := self.timeline._loads:
+            lines.append(f"Loaded: {loads}.")
         if erased := [f"{count:,} of {name!r}" for name, count in self.health.erased.items()]:
             lines.append(f"Erased users: {', '.join(erased)}.")
         if self.spent is not None:

@@ -12,6 +12,7 @@ from uuid import UUID
 
 from .._base.errors import DiaError, InputError, LogUnavailableError, shown
 from .._base.values import Time, check_positive
+from .._data.audience import Given
 from .._data.frames import as_entries
 from .._data.selection import Selection
 from .._decision.evidence import Gather, is_watched, too_early
@@ -21,7 +22,7 @@ from .._decision.verdict import with_verdict
 from .._definition.experiment import EVENT_FIELDS, Experiment
 from .._definition.requests import REQUEST_FIELDS, Request, Validator
 from .._inference.estimate import Estimate
-from .._log import operations, policies
+from .._log import loads, operations, policies
 from .._log.assignments import not_enrolled
 from .._log.database import Database
 from .._log.log import Log
@@ -32,6 +33,7 @@ from .._log.writer import Answer, Writer, in_commits
 from .._results.records import UNAVAILABLE, Assignment, PolicyRecord, Receipt
 from .._results.status import Status
 from .standing import Standing
+from .waves import Enrolment, Order
 from .worker import jobs
 from .worker.process import WorkerProcess
 from .worker.scheduler import Scheduler
@@ -40,6 +42,8 @@ T = TypeVar("T")
 Id = str | int | UUID
 # A larger log is analyzed in the worker's process, so that this one stays small and responsive.
 _MOST_ROWS_HERE = 20_000
+# So many users at once are a job's, which can wait for a redesign, and not a request's.
+_A_BATCH = 100
 _logger = logging.getLogger("dia_agent")
 
 
@@ -110,6 +114,8 @@ class Agent:
         self._amendment = _Amendment(is_due=amend)
         self._falls_back = on_unavailable == "fallback"
         self._parts: Parts | None = None
+        self._is_hurried = False
+        """Whether it must close at once, as before a fork."""
 
     @property
     def experiment(self) -> Experiment:
@@ -142,11 +148,15 @@ class Agent:
         )
         return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, *raised: object) -> None:
         parts, self._parts = self._parts, None
         if parts:
             self._amendment.is_due &= parts.log.opened is None
-            await asyncio.shield(_close(parts))
+            try:
+                if not (any(raised) or self._is_hurried):
+                    await parts.scheduler.catch_up_if_young()
+            finally:
+                await asyncio.shield(_close(parts))
 
     async def assign(
         self,
@@ -170,15 +180,6 @@ class Agent:
     async def assign_many(self, users: Iterable[Id | Mapping[str, Any]]) -> list[Assignment]:
         """`assign` for `users`: ids, dicts of its arguments or a frame. A bad one refuses all."""
         parts = self._open()
-        validator = parts.log.validator
-
-        def request(user: object) -> Request:
-            return (
-                validator.request_from(user)
-                if isinstance(user, Mapping)
-                else validator.request(user)
-            )
-
         outage: LogUnavailableError | None = None
 
         async def store(requests: Sequence[Request]) -> list[Answer]:
@@ -190,12 +191,39 @@ class Agent:
             return answers
 
         users = as_entries(users, REQUEST_FIELDS, "covariates", parts.log.experiment.covariates)
-        requests = _checked(users, request)
+        requests = _checked(users, parts.log.validator.request_of)
+        if len(requests) >= _A_BATCH:
+            await parts.scheduler.catch_up_if_young()
         answers = zip(await in_commits(store, requests), requests, strict=True)
         return [
             answer if isinstance(answer, Assignment) else self._instead(answer, asked, quiet=True)
             for answer, asked in answers
         ]
+
+    async def assign_wave(
+        self,
+        name: str,
+        audience: Iterable[Id | Mapping[str, Any]],
+        size: int | None = None,
+        *,
+        send_at: Time | None = None,
+    ) -> list[Assignment]:
+        """Enrol a random part of a list's users who are not enrolled yet, after any due redesign.
+
+        Args:
+            name: the wave's. The same name gives the same users and instruments again.
+            audience: the list, in any form that `assign_many` takes.
+            size: how many users; by default, what is left of the budget.
+            send_at: when the nudges go out, and so when the windows start; by default, now.
+        """
+        parts, order = self._open(), Order.checked(name, size, send_at)
+        await parts.log.state()  # An agent that has started in an outage lacks the log's key.
+        listed = await asyncio.to_thread(Given, audience, parts.log.experiment)
+        enrolment = Enrolment(parts.log, order, listed, lambda share: None)
+        await enrolment.run(parts.scheduler.catch_up)
+        for finding in enrolment.findings:
+            _logger.warning("Wave %r: %s", name, finding.message)
+        return await enrolment.assignments()
 
     async def record(
         self,
@@ -218,13 +246,24 @@ class Agent:
         event = parts.log.validator.event(unit_id, treatment, outcome, event_id, at, metrics)
         return (await parts.writer.record([event]))[0]
 
-    async def record_many(self, events: Iterable[Mapping[str, Any]]) -> list[Receipt]:
-        """`record` for `events`: dicts of its arguments, or a frame. A bad one refuses all."""
+    async def record_many(
+        self, events: Iterable[Mapping[str, Any]], *, totals: bool = False
+    ) -> list[Receipt]:
+        """`record` for `events`: dicts of its arguments, or a frame. A bad one refuses all.
+
+        With `totals`, each is a user's whole value for their window so far, which it replaces.
+        """
         parts = self._open()
         events = as_entries(events, EVENT_FIELDS, "metrics", parts.log.experiment.metrics)
-        return await in_commits(
-            parts.writer.record, _checked(events, parts.log.validator.event_from)
-        )
+        check = partial(parts.log.validator.event_from, is_total=totals)
+        return await in_commits(parts.writer.record, _checked(events, check))
+
+    async def loaded_through(self, time: Time, values: Sequence[str] | None = None) -> None:
+        """Say that all results up to this `time` are recorded, for these `values` or else for all.
+
+        With `wait_for_loads`, windows close only that far. The time never moves back.
+        """
+        await loads.move(self._open().log, time, values)
 
     async def reoptimize(self) -> PolicyRecord:
         """Redesign the policy now. Returns once the result is in service, or known not to be."""

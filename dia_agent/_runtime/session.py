@@ -56,8 +56,9 @@ class Session:
                 lambda: reply in self._calls and self._calls[reply].cancel()
             )
 
-    def end(self, *, yielding: bool = True) -> None:
+    def end(self, *, hurried: bool, yielding: bool = True) -> None:
         """Returns once the calls in progress are answered and everything is released."""
+        self._agent._is_hurried = hurried
         self.opened.wait(yielding=yielding)
         if self.opened.error is None:
             with suppress(RuntimeError):  # Another thread has ended it.

@@ -113,21 +113,26 @@ class SyncAgent:
         self._call(lambda _: asyncio.sleep(0))
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, *raised: object) -> None:
+        self._close(hurried=any(raised))
 
     def close(self) -> None:
         """Finish the calls in progress and release everything. A later call opens it again."""
+        self._close(hurried=False)
+
+    def _close(self, *, hurried: bool) -> None:
         if self._pid == os.getpid():
             with self._lock:
                 sessions = self._detach()
             for session in sessions:
-                session.end()
+                session.end(hurried=hurried)
 
     assign = _blocking(Agent.assign, Agent._unanswered)
     assign_many = _blocking(Agent.assign_many)
+    assign_wave = _blocking(Agent.assign_wave)
     record = _blocking(Agent.record, _raise)
     record_many = _blocking(Agent.record_many)
+    loaded_through = _blocking(Agent.loaded_through, _raise)
     reoptimize = _blocking(Agent.reoptimize)
     estimate = _blocking(Agent.estimate)
     status = _blocking(Agent.status)
@@ -148,7 +153,7 @@ class SyncAgent:
             return self._answer(call, self._agent._timeout + _GRACE if bounded else math.inf)
         finally:
             if forks_unannounced():
-                self.close()
+                self._close(hurried=True)
                 outlast_threads()
 
     def _answer(self, call: Call[T], seconds: float) -> T:
@@ -219,7 +224,7 @@ def _before_fork() -> None:
     for agent in agents:
         agent._lock.acquire()
         for session in agent._detach():
-            session.end(yielding=False)
+            session.end(hurried=True, yielding=False)
 
 
 def _after_fork(*, in_child: bool) -> None:
@@ -233,7 +238,7 @@ def _after_fork(*, in_child: bool) -> None:
 @atexit.register
 def _close_all() -> None:
     for agent in _OPEN.copy():
-        agent.close()
+        agent._close(hurried=True)
 
 
 if hasattr(os, "register_at_fork"):

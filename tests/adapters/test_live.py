@@ -21,7 +21,7 @@ MARKUP = "<script>alert(1)</script><img src=x onerror=alert(2)>"
 
 
 @pytest.mark.slow
-def test_it_is_served_beside_the_metrics_and_markup_stays_text(broker, sqlite, tmp_path):
+def test_it_is_served_without_a_broker_beside_the_metrics_and_markup_stays_text(sqlite, tmp_path):
     text = json.dumps(MARKUP)
     (tmp_path / "e.toml").write_text(
         f'name = "e"\ninstruments = ["none", {text}]\nbudget = 999\nbatch_size = 999\n'
@@ -37,7 +37,7 @@ def test_it_is_served_beside_the_metrics_and_markup_stays_text(broker, sqlite, t
 
     asyncio.run(fill())
     port = free_port()
-    options = f"--database {sqlite} --broker {broker.url} --report {port} --metrics {port}"
+    options = f"--database {sqlite} --report {port} --metrics {port}"
     service = subprocess.Popen([DIA, "serve", "e.toml", *options.split()], cwd=tmp_path)
     try:
         wait_for_port(port, service, 60)

@@ -35,7 +35,9 @@ async def test_every_topic(broker, database, protocol):
             assert (heard["7"]["instrument"], heard["7"]["probability"]) == ("email", 1)
             count = len(service.heard["assignments"])
             await service.send("requests", {"unit_id": "7"})
-            assert (await service.hear("assignments", count + 1))[-1] == heard["7"]
+            assert (await service.hear("assignments", count + 1))[-1] == heard["7"] | {
+                "is_new": False
+            }
 
             event = {
                 "unit_id": "7",

@@ -83,7 +83,6 @@ def test_nudges_that_are_too_weak_are_called_so(lift):
         ({"power": 80}, "power is 80"),
         ({"control": "nothing"}, "control names 'nothing'"),
         ({"costs": {"sms": 1}}, "costs names 'sms'"),
-        ({"outcome_delay": "2d"}, "--daily-users"),
         ({"outcome_delay": "soon", "daily_users": 5}, "not a duration"),
         ({"outcome_delay": "14", "daily_users": 5}, "would be seconds: give a unit, as in '14d'"),
         ({"treatment_delay": 2, "daily_users": 5}, "as in '2d'"),
@@ -121,3 +120,13 @@ def test_a_rate_that_cannot_be_is_explained(fields, message):
 def test_a_printed_plan_has_its_conditions():
     slow = {"daily_users": 2000, "outcome_delay": "30d", "runs": 1}
     assert "treatment_window" in str(plan(effect=1, uptake={"none": 0.2, "mail": 0.5}, **slow))
+
+
+def test_waves_are_advised_by_what_they_gain_and_by_the_delay():
+    guesses = {"effect": 0.5, "control": "none", "runs": 5}
+    varied = {"none": 0.1, "best": 0.2} | {f"dud-{n}": 0.11 for n in range(8)}
+    quick, slow = (plan(uptake=varied, treatment_delay=days, **guesses) for days in ("1d", "300d"))
+    assert len(quick.waves.sizes) > len(slow.waves.sizes) and quick.waves.gain > 1.5
+    assert quick.waves.users == sum(quick.waves.sizes) and "One blast needs" in str(quick)
+    assert slow.wave_options[2].days == 900
+    assert len(plan(uptake={"none": 0.1, "mail": 0.2}, **guesses).waves.sizes) == 1

@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..._base import limits
 from ..._base.errors import InputError, shown
-from ..._base.text import tidy
+from ..._base.text import key, tidy
 from ..._base.values import label
 from ..._models.samples import Array
 from .sheets import Labelled
@@ -69,26 +70,31 @@ class Cells:
         if decimal not in (None, *_NUMBERS):
             raise InputError(f"--decimal is {shown(decimal)}: give '.' or ','")
         self._columns, self._rows, self._separator = columns, rows, separator
-        self._decimal = decimal or _decimal_mark(numeric)
+        self._decimal = decimal or decimal_mark(numeric)
         self.notes: list[str] = []
 
-    def numbers(self, name: str, remedy: str = "") -> Array:
+    def numbers(self, name: str, remedy: str = "", bad: dict[int, str] | None = None) -> Array:
+        """With `bad`, what is no number is NaN, and its index gets the reason there."""
+        cells = self._columns[name]
+        if self._decimal == "." or (not self._decimal and self._separator != ";"):
+            with suppress(ValueError, TypeError, OverflowError):  # The usual file is quick.
+                texts = ["nan" if cell in (None, "") else cell for cell in cells]
+                is_plain, values = "_" not in "".join(texts), np.array(texts, float)
+                if is_plain and not (np.abs(values) > limits.MAGNITUDE).any():
+                    return values
         values = np.empty(len(self._rows))
-        for index, cell in enumerate(self._columns[name]):
-            value = self._number(cell)
+        for index, cell in enumerate(cells):
+            value, rule = self._number(cell), ""
             if value is None or abs(value) > limits.MAGNITUDE:
                 mark = f" with {self._decimal!r} as its decimal mark" if self._decimal else ""
                 rule = f"give a finite number{mark}, without units, or leave it empty{remedy}"
+            elif not math.isnan(value) and self._is_doubtful(cell):
+                rule = "its mark may be decimal or for thousands; give --decimal . or --decimal ,"
+            if rule and bad is None:
                 raise self._error(name, index, rule)
-            if isinstance(cell, str) and not self._decimal:
-                # 1.234 is plainly a decimal, unless semicolons hint at a decimal-comma locale.
-                doubtful = "," in cell or ("." in cell and self._separator == ";")
-                if doubtful and not math.isnan(value):
-                    rule = (
-                        "its mark may be decimal or for thousands; give --decimal . or --decimal ,"
-                    )
-                    raise self._error(name, index, rule)
-            values[index] = value
+            if rule and bad is not None:
+                bad.setdefault(index, str(self._error(name, index, rule)))
+            values[index] = math.nan if rule else value
         return values
 
     def labels(self, name: str) -> list[str | None]:
@@ -146,6 +152,33 @@ class Cells:
         is_number = cell is None or type(cell) in (float, int, Decimal)
         return cell if is_number else "a name"
 
+    def among(self, name: str, declared: Sequence[str]) -> list[str | None]:
+        """Categories, each spelt as it was declared. Others are kept as they are."""
+        spelling: dict[object, str] = {}
+        for category in declared:
+            for form in (key(category), self._number(category)):
+                spelling.setdefault(form, category)
+
+        def read(cell: str | None) -> str | None:
+            text = tidy(cell or "")
+            if text in declared or is_no_label(text):
+                return text if text in declared else None
+            number = self._number(text)
+            return spelling.get(key(text)) or (number is not None and spelling.get(number)) or text
+
+        labels = {cell: read(cell) for cell in set(self._columns[name])}
+        for cell, text in labels.items():
+            if text and len(text) > limits.ID_LENGTH:
+                rule = f"give a category of at most {limits.ID_LENGTH} characters"
+                raise self._error(name, self._columns[name].index(cell), rule)
+        return [labels[cell] for cell in self._columns[name]]
+
+    def is_yes(self, name: str) -> list[bool]:
+        """False for no, 0 and nothing. Any other text, such as an address, is a yes."""
+        cells = self._columns[name]
+        numbers = {cell: self._number(cell) for cell in set(cells)}
+        return [(number := numbers[cell]) is None or abs(number) > 0 for cell in cells]
+
     def _number(self, cell: object) -> float | None:
         """NaN for a missing value, and None for what is no number."""
         if cell is None:
@@ -159,12 +192,18 @@ class Cells:
             return float(word.translate(_PLAIN[decimal]))
         return math.nan if word in _NO_NUMBER else _TRUTHS.get(word)
 
+    def _is_doubtful(self, cell: object) -> bool:
+        """1.234 is plainly a decimal, unless semicolons hint at a decimal-comma locale."""
+        if self._decimal or not isinstance(cell, str):
+            return False
+        return "," in cell or ("." in cell and self._separator == ";")
+
     def _error(self, name: str, index: int, rule: str) -> InputError:
         cell = self._columns[name][index]
         return InputError(f"row {self._rows[index]} has {shown(cell)} in column {name!r}: {rule}")
 
 
-def _decimal_mark(columns: Iterable[Sequence[Any]]) -> str | None:
+def decimal_mark(columns: Iterable[Sequence[Any]]) -> str | None:
     """The mark that most of the telling cells use; None if no cell tells."""
     votes: Counter[str] = Counter()
     for column in columns:

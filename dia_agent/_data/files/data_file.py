@@ -80,13 +80,16 @@ def read_columns(file: DataFile, roles: Roles) -> tuple[dict[str, Any], Roles, l
         }
         roles = replace(roles, probabilities=propensities)
 
-    findings = [warning("row_skipped", text) for text in table.notes]
-    findings += [warning("labels_merged", text) for text in cells.notes]
-    if table.guessed_encoding:
-        text = "The file is not UTF-8 and was read as Windows-1252; --encoding overrides that."
-        findings.append(warning("encoding_guessed", text))
+    findings = reading_findings(table) + [warning("labels_merged", text) for text in cells.notes]
     for name in roles.controls:
         if missing := sum(cell is None or cell != cell for cell in data[name]):
             text = f"Covariate {name!r} is missing in {missing:,} rows, which were kept."
             findings.append(warning("covariate_missing", text))
     return data, roles, findings
+
+
+def reading_findings(table: Table) -> list[Finding]:
+    """Once its rows have been read."""
+    findings = [warning("row_skipped", text) for text in table.notes]
+    text = "The file is not UTF-8 and was read as Windows-1252; --encoding overrides that."
+    return findings + [warning("encoding_guessed", text)] * table.guessed_encoding

@@ -12,6 +12,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from importlib import import_module
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,13 +47,15 @@ class Sheet(NamedTuple):
     """Of a workbook's sheet."""
     separator: str | None = None
     guessed_encoding: bool = False
+    parquet: bytes | None = None
+    """The file, for a reader that takes whole columns."""
 
 
 def sheets(path: Path, encoding: str | None) -> list[Sheet]:
     """The format is told by the content, since names often lie."""
     data = read_bytes(path)
     if data.startswith(b"PAR1"):
-        return [Sheet(_parquet(data, path))]
+        return [Sheet(_parquet(data, path), parquet=data)]
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -64,21 +67,27 @@ def sheets(path: Path, encoding: str | None) -> list[Sheet]:
     if re.match(r"(\s*(#|//|```).*\n)*\s*(\[\s*)?\{", text):
         return [Sheet(_json(text, path), guessed_encoding=guessed)]
     hint = re.match(r'(?i)\s*"?sep=([^\r\n"])', text)
+    data = (
+        data if data.isascii() and len(data) == len(text) else text.encode(errors="surrogatepass")
+    )
     return [
-        Sheet(_delimited(text, separator, path), None, separator, guessed)
+        Sheet(_delimited(data, separator, path), None, separator, guessed)
         for separator in (hint[1] if hint else ",;\t|")
     ]
 
 
-def _delimited(text: str, separator: str, path: Path) -> Iterator[Line]:
-    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
-    source = io.StringIO(text, newline="")
-    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+def _delimited(data: bytes, separator: str, path: Path) -> Iterator[Line]:
+    """`data` are UTF-8, which takes a quarter of the memory that a stream of text does."""
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(data), 2**31 - 1)))
+    source = io.TextIOWrapper(io.BytesIO(data), "utf-8", "surrogatepass", newline="")
+    has_ended: list[bool] = []
+    lines = chain(source, iter(lambda: has_ended.append(True), None))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     start = 1
     try:
         for cells in reader:
             # A quote that never closes swallows the rows after it into one cell.
-            if reader.line_num > start and source.tell() == len(text) and text.count('"') % 2:
+            if has_ended and reader.line_num > start:
                 raise csv.Error("a quote is never closed")
             yield start, cells
             start = reader.line_num + 1
@@ -128,13 +137,13 @@ def _workbook(data: bytes, path: Path) -> list[Sheet]:
         try:
             yield from enumerate(sheet.iter_rows(values_only=True), 1)
         except Exception as error:
-            raise _damaged(path, "an xlsx workbook", error) from None
+            raise damaged(path, "an xlsx workbook", error) from None
 
     try:
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(_transitional(data), read_only=True, data_only=True)
     except Exception as error:
-        raise _damaged(path, "an xlsx workbook", error) from None
+        raise damaged(path, "an xlsx workbook", error) from None
     return [Sheet(lines(sheet), sheet.title) for sheet in book.worksheets]
 
 
@@ -166,7 +175,7 @@ def _statistical(
         ) from None
     answer = _read_apart(data, reader, encoding)
     if isinstance(answer, str):
-        raise _damaged(path, f"a file of {package}", answer)
+        raise damaged(path, f"a file of {package}", answer)
     columns, labels = answer
     for name, texts in labels.items():
         codes = {code: Labelled(code) for code in texts if not isinstance(code, str)}
@@ -214,8 +223,8 @@ def _parquet(data: bytes, path: Path) -> Iterator[Line]:
         batches = ([cells(column) for column in part] for part in file.iter_batches())
         yield from enumerate((row for part in batches for row in zip(*part, strict=True)), 1)
     except (pyarrow.ArrowException, OSError, ValueError) as error:
-        raise _damaged(path, "Parquet", error) from None
+        raise damaged(path, "Parquet", error) from None
 
 
-def _damaged(path: Path, kind: str, error: Exception | str) -> InputError:
+def damaged(path: Path, kind: str, error: Exception | str) -> InputError:
     return InputError(f"{path} cannot be read as {kind} ({error}): save it again, or as CSV")

@@ -14,6 +14,7 @@ from ..columns import no_such_column
 from .sheets import Line, Sheet, sheets
 
 _HEADER_WITHIN = 100
+_ROWS_A_PIECE = 20_000
 _TOTALS = {"total", "totals", "grand_total", "sum", "average", "mean", "summe", "gesamt"}
 
 
@@ -24,6 +25,7 @@ class Table:
     separator: str | None
     guessed_encoding: bool
     _lines: Iterator[Line]
+    parquet: bytes | None
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -66,7 +68,7 @@ class Table:
         header = max(head, key=fitness)
         names = ["" if cell is None else str(cell) for cell in header[1]]
         below = chain(head[head.index(header) + 1 :], sheet.lines)
-        table = cls(path, names, sheet.separator, sheet.guessed_encoding, below)
+        table = cls(path, names, sheet.separator, sheet.guessed_encoding, below, sheet.parquet)
         return fitness(header), sheet.name, table
 
     def position(self, name: str) -> int:
@@ -86,32 +88,50 @@ class Table:
         """The rows' numbers and the named columns. It can be called once."""
         places = {name: self.position(name) for name in names}
         columns: dict[str, list[Any]] = {name: [] for name in places}
-        fillers = [(place, columns[name].append) for name, place in places.items()]
-        width, numbers, last = len(self.headers), [], None
+        numbers: list[int] = []
+        for some, cells in self.pieces():
+            numbers += some
+            for name, place in places.items():
+                columns[name] += cells[place]
+        if not numbers:
+            raise InputError(f"{self.path} has no rows below its header: check the file")
+        return numbers, columns
+
+    def pieces(self) -> Iterator[tuple[list[int], list[Sequence[Any]]]]:
+        """Some rows' numbers and all of their columns. It can be called once."""
+        width, headers = len(self.headers), self.headers
+        numbers: list[int] = []
+        rows: list[Sequence[Any]] = []
         for number, cells in self._lines:
-            if all(map(_is_blank, cells)):
+            if len(cells) != width:
+                cells = self._fitted(number, cells)
+            if _is_blank(cells[0]) and all(map(_is_blank, cells)):
                 continue
-            if cells[0] == self.headers[0] and list(cells) == self.headers:
+            if cells[0] == headers[0] and list(cells) == headers:
                 self.notes.append(f"Row {number} repeats the header and was skipped.")
                 continue
-            if self.separator and not all(map(_is_blank, cells[width:])):
-                raise InputError(
-                    f"row {number} of {self.path} has {len(cells)} cells and the header has "
-                    f"{width}: put quotes around values that hold {self.separator!r}, "
-                    "decimal commas included"
-                )
-            for place, fill in fillers:
-                fill(cells[place] if place < len(cells) else None)
+            if len(rows) == _ROWS_A_PIECE:
+                yield numbers, [*zip(*rows, strict=True)]
+                numbers, rows = [], []
             numbers.append(number)
-            last = cells
-        if last is None:
-            raise InputError(f"{self.path} has no rows below its header: check the file")
-        word = next(cell for cell in last if not _is_blank(cell))
-        if key(word).rstrip(":") in _TOTALS and all(c.count(word) < 2 for c in columns.values()):
-            self.notes.append(f"Row {numbers.pop()} is a {word!r} row and was skipped.")
-            for column in columns.values():
-                column.pop()
-        return numbers, columns
+            rows.append(cells)
+        if rows:
+            word = next(cell for cell in rows[-1] if not _is_blank(cell))
+            if key(word).rstrip(":") in _TOTALS and not any(word in row for row in rows[:-1]):
+                self.notes.append(f"Row {numbers.pop()} is a {word!r} row and was skipped.")
+                rows.pop()
+        if rows:
+            yield numbers, [*zip(*rows, strict=True)]
+
+    def _fitted(self, number: int, cells: Sequence[Any]) -> list[Any]:
+        width = len(self.headers)
+        if self.separator and not all(map(_is_blank, cells[width:])):
+            raise InputError(
+                f"row {number} of {self.path} has {len(cells)} cells and the header has "
+                f"{width}: put quotes around values that hold {self.separator!r}, "
+                "decimal commas included"
+            )
+        return [*cells[:width], *[None] * (width - len(cells))]
 
 
 def _is_blank(cell: object) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._base.display import moment, when
 from ..._data.selection import Selection
+from ..._log.responses import TOTAL
 from ..._log.snapshot import Snapshot
 from ..._models.samples import Array
 from ..._results.findings import Finding, note, warning
@@ -98,7 +99,7 @@ def _silences(
     data: Snapshot, name: str, rows: Array, stakes: Stakes
 ) -> tuple[Silence | None, list[Finding]]:
     """The latest that is worth a warning, and the findings."""
-    column, now = data.values[name], data.state.now
+    column, now = data.values[name], data.values[name].until
     rows = rows[rows >= column.first]
     at, assigned_at = column.at[rows], data.assigned_at[rows]
     closes_at = np.full(len(rows), np.inf) if column.closes_at is None else column.closes_at[rows]
@@ -109,10 +110,12 @@ def _silences(
     arm = data.enrolled.instrument[rows]
     overall = max(has_value.sum(), 1) / max(len(rows), 1)
     usual = ((np.bincount(arm, has_value) / overall + 1) / (np.bincount(arm) + 1))[arm]
-    in_time = silences.silences(assigned_at, at, closes_at, usual, now, goes_on=goes_on)
+    in_time = []
+    if not (at == TOTAL).any():  # Totals have no time.
+        in_time = silences.silences(assigned_at, at, closes_at, usual, now, goes_on=goes_on)
     weight = stakes.influence[rows][closed] ** 2
     of_closed = has_value[closed], assigned_at[closed], usual[closed], weight
-    runs = [*silences.runs(*of_closed, at[has_value])]
+    runs = [*silences.runs(*of_closed, at[at > TOTAL])]
     sudden = [one for one in runs if not one.fades]
     share = min(max(sum(one.share for one in found) for found in (in_time, sudden)), 1)
     if not (found := in_time or sudden):
@@ -145,10 +148,10 @@ def _described(name: str, silence: Silence) -> str:
 
 def _feed(data: Snapshot, name: str, loss: Loss, silence: Silence | None) -> Feed:
     times = data.values[name].at
-    times = times[~np.isnan(times)]
+    users, times = np.count_nonzero(~np.isnan(times)), times[times > TOTAL]
     return Feed(
         name=name,
-        users=len(times),
+        users=int(users),
         last_at=moment(times.max()) if len(times) else None,
         lost=loss.share,
         silent_since=moment(silence.start) if silence else None,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.values import DAY
-from ..._log.responses import is_before
+from ..._log.responses import TOTAL, is_before
 from ..._log.snapshot import Snapshot
 from ..._log.traces import Traces
 from ..._models.samples import Array
@@ -42,7 +42,7 @@ class Doubts:
         self.sent = self._current[self._is_kept & ~np.isnan(self._current)]
         self.lacking = int(self._is_kept.sum()) - len(self.sent)
         is_closed = (
-            True if self._column.closes_at is None else self._column.closes_at <= data.state.now
+            True if self._column.closes_at is None else self._column.closes_at <= self._column.until
         )
         self.overdue = int((self._is_kept & is_closed & np.isnan(self._current)).sum())
         """Those of the lacking whose window is not open."""
@@ -67,7 +67,7 @@ class Doubts:
         self._window = np.inf if window is None else window
         times = data.assigned_at[self._is_kept]
         first, last = times.min(initial=np.inf), times.max(initial=0)
-        self.is_in_time = ~self._is_outside(first, last)
+        self.is_in_time = ~self._is_outside(first, last) | (traces.code == "total")
         of_that_time = (data.assigned_at >= first) & (data.assigned_at <= last)
         self._share_kept = len(times) / max(int(of_that_time.sum()), 1)
 
@@ -119,7 +119,7 @@ class Doubts:
             further = np.where(np.isnan(self._amount[own]), 0, fills + self._stand_in - current)
             counted_at = self._column.at[row]
             further *= {"max": further > 0, "first": at < counted_at, "last": at > counted_at}[rule]
-        further[self.traces.only_fills[own]] = 0
+        further[self.traces.only_fills[own] | (self._column.at[row] == TOTAL)] = 0
         changes = np.where(np.isnan(current), fills, further)
         if rule != "sum":  # A user's value changes only once.
             by_size = np.argsort(-np.abs(changes), kind="stable")
@@ -127,6 +127,8 @@ class Doubts:
 
         starts = self._data.assigned_at[self.row]
         counts = ~self._is_outside(starts, starts)[own]
+        # A total from before its user was enrolled says nothing of their window.
+        counts = np.where(code == "total", self.match[own] != "same", counts)
         is_late, is_early = code == "late", code == "before_assignment"
         weighted = changes * self.weight[own]
         counts[is_late] = self._are_delayed(at[is_late], weighted[is_late])

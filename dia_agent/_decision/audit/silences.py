@@ -131,14 +131,15 @@ def silences(
         start, end = float(edges[gap]), float(edges[gap + 1])
         overdue = clock.before(end, _GRACE)
         working = float(np.diff(clock.working(np.array([start, overdue])))[0]) / (overdue - start)
-        # The share of the users who send a value: overall, and in the two days before.
+        # The share of the users who send a value, and the pace of the two days before against that.
         overall = len(times) / max(
             len(starts) - due(everybody, start, end) - due(everybody, now, np.inf), 1
         )
         earlier, before, after = np.searchsorted(times, [start - 2 * DAY, start, overdue], "right")
-        recent = before - earlier + 1
-        rate = min(overall, recent / (due(everybody, start - 2 * DAY, start) + 1 / overall), 1)
-        expected = rate * due(everybody, start, overdue)
+        # A cautious count. A pace that has fallen is taken to fall as much again.
+        recent = before - earlier + 1 - np.sqrt(before - earlier)
+        pace = min(recent / (overall * due(everybody, start - 2 * DAY, start) + 1), 1)
+        expected = min(overall, 1) * pace**2 * due(everybody, start, overdue)
         share = due(closed, start, end) / max(closed[-1], 1)
         if goes_on:
             further = _carried_on(assigned_at, at, closes_at, start)

@@ -95,11 +95,12 @@ def _time_format(times: Array) -> str:
 
 def enrolment(times: Array, now: float) -> Chart | None:
     """The users so far, from each one's time of arrival."""
+    times = np.sort(times)  # A wave counts from when it is sent.
     if len(times) < 2 or now <= times[0]:
         return None
     x, y = Axis(times[0], now), Axis(0, 1.05 * len(times))
     moments = np.linspace(x.low, x.high, 200)
-    counts = np.searchsorted(np.maximum.accumulate(times), moments, side="right")
+    counts = np.searchsorted(times, moments, side="right")
     edge = [(x(moment), y(count)) for moment, count in zip(moments, counts, strict=True)]
     written = _time_format(moments)
     ticks = [

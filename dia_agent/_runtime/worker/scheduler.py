@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import time
 import uuid
 from contextlib import suppress
 from copy import copy
 from functools import partial
 
 from ..._base.errors import DiaError, LogUnavailableError, WorkerError
-from ..._design.schedule import next_redesign
 from ..._log import leases, policies, windows
 from ..._log.drivers import Transaction
 from ..._log.log import Log
@@ -20,11 +20,12 @@ from . import jobs
 from .process import WorkerProcess
 from .upkeep import keep_up
 
-_ROLE = "worker"
 # A poll reads one row. This keeps a due redesign from waiting longer than it takes.
 _POLL_SECONDS = 0.2
 # Of the backoff after failures: a worker that was mended is noticed within a minute.
 _LONGEST_PAUSE = 60.0
+# Seconds. An agent that is younger may be a job that ends before the watch has done anything.
+_YOUNG = 60.0
 _logger = logging.getLogger("dia_agent")
 
 
@@ -34,6 +35,7 @@ class Scheduler:
         self._running = asyncio.Lock()
         self._latest: tuple[State, PolicyRecord] | None = None
         self._tasks = [asyncio.create_task(keep_up(log))]
+        self._waits_until = time.monotonic() + _YOUNG * automatic
         if automatic:
             self._tasks.append(asyncio.create_task(self._watch()))
 
@@ -53,6 +55,25 @@ class Scheduler:
             except WorkerError as error:
                 _logger.warning("Re-optimization failed; trying once more: %s", error)
                 return await self._when_free()
+
+    async def catch_up(self) -> None:
+        """Run a redesign that is due, or wait for whoever does. A failure leaves the old policy."""
+        try:
+            while await self._log.read(self._is_due):
+                async with self._running:
+                    if await self._run(only_if_due=True):
+                        return
+                await asyncio.sleep(_POLL_SECONDS)
+        except DiaError as error:
+            self._waits_until = 0
+            _logger.warning("No re-optimization; the old policy serves: %s", error)
+
+    async def catch_up_if_young(self) -> None:
+        """For as long as the timeout. The redesign then goes on by itself."""
+        if time.monotonic() < self._waits_until:
+            self._tasks = [task for task in self._tasks if not task.done()]
+            self._tasks.append(task := asyncio.create_task(self.catch_up()))
+            await asyncio.wait([task], timeout=self._log.database.timeout)
 
     async def close(self) -> None:
         for task in self._tasks:
@@ -74,6 +95,7 @@ class Scheduler:
                         await self._run(only_if_due=True)
                 pause = _POLL_SECONDS
             except Exception as error:
+                self._waits_until = 0
                 pause = (
                     1.0
                     if isinstance(error, LogUnavailableError)
@@ -87,13 +109,7 @@ class Scheduler:
                 )
 
     async def _is_due(self, tx: Transaction, state: State) -> bool:
-        experiment = self._log.experiment
-        if state.phase != "running" or state.pinned or state.enrolled >= experiment.budget:
-            return False
-        interval = experiment.reoptimize_interval
-        overdue = interval is not None and state.now - state.attempted_at >= interval
-        wanted = state.attempted + 1 if overdue else next_redesign(experiment, state.attempted)
-        return await windows.knows_treatments(experiment, tx, state, wanted)
+        return await windows.redesign_is_due(self._log.experiment, tx, state)
 
     async def _run(self, *, only_if_due: bool) -> PolicyRecord | None:
         """None if another worker holds the lease, or has just done the work."""
@@ -102,19 +118,20 @@ class Scheduler:
         async def start(tx: Transaction, state: State) -> tuple[State, int] | None:
             if only_if_due and not await self._is_due(tx, state):
                 return None
-            if await leases.acquire(tx, state, _ROLE, holder) is None:
+            if await leases.acquire(tx, state, leases.WORKER, holder) is None:
                 return None
             return copy(state), await windows.known_treatments(log.experiment, tx, state)
 
         async def publish(tx: Transaction, state: State) -> PolicyRecord | None:
-            if not await leases.renew(tx, state, _ROLE, holder):
+            if not await leases.renew(tx, state, leases.WORKER, holder):
                 return None
-            await leases.release(tx, state, _ROLE, holder)
+            await leases.release(tx, state, leases.WORKER, holder)
             state.attempted, state.attempted_at, state.worker_error = progress, state.now, None
+            state.stale_users = 0
             return await policies.publish(log.experiment, tx, state, proposal, started)
 
         async def give_up(error: BaseException, tx: Transaction, state: State) -> None:
-            await leases.release(tx, state, _ROLE, holder)
+            await leases.release(tx, state, leases.WORKER, holder)
             if isinstance(error, WorkerError):
                 state.worker_error = ascii(str(error))[1:-1][:1000]
 
@@ -143,7 +160,9 @@ class Scheduler:
         while True:
             await asyncio.sleep(leases.SECONDS / 4)
             with suppress(DiaError):
-                await self._log.write(lambda tx, state: leases.renew(tx, state, _ROLE, holder))
+                await self._log.write(
+                    lambda tx, state: leases.renew(tx, state, leases.WORKER, holder)
+                )
 
 
 def _data(state: State) -> tuple[object, ...]:
