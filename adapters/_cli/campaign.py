@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import sys
+from collections.abc import Coroutine
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
@@ -15,6 +17,9 @@ from dia_agent import InputError
 from .options import Database, Decimal, Encoding, ExperimentFile, Json, Sheet, split
 from .terminal import progress, say, show
 
+T = TypeVar("T")
+# New objects between two searches for cycles.
+_RARELY = 1_000_000
 File = Annotated[Path, typer.Argument(help="CSV, xlsx, JSON Lines or Parquet, or - for stdin.")]
 IdColumn = Annotated[str, typer.Option("--id", metavar="COLUMN", help="The users' ids.")]
 DryRun = Annotated[
@@ -51,8 +56,6 @@ def assign(
     """Enrol a random part of a list as a wave, and write who is to get what."""
     from dia_agent._runtime import campaign
 
-    from .service import run
-
     definition = dia_agent.Experiment.from_toml(experiment)
     order, is_piped = campaign.Order.checked(wave, size, send_at), str(output) == "-"
     if output.exists() and any(one.exists() and output.samefile(one) for one in (file, experiment)):
@@ -72,7 +75,7 @@ def assign(
             output=None if dry_run else (opened, output.suffix[1:] or "csv"),
             progress=done,
         )
-        sent = run(job)
+        sent = _run(job)
     written = "" if is_piped or dry_run else f"\nWrote {output}"
     _tell(sent, dry_run, written, as_json=as_json, aside=is_piped and not dry_run)
 
@@ -104,8 +107,6 @@ def record(
     """Load a file of events or of totals into the log."""
     from dia_agent._runtime import campaign
 
-    from .service import run
-
     named = {"treatment": treatment, "outcome": outcome}
     named |= {one.partition("=")[0]: one.rpartition("=")[2] for one in split(metric)}
     values = {name: column for name, column in named.items() if column}
@@ -119,14 +120,14 @@ def record(
             dry=dry_run,
             progress=done,
         )
-        summary = run(job)
+        summary = _run(job)
     _tell(summary, dry_run, as_json=as_json)
-    if summary.refused:
+    if summary.failure:
         stays = ", so the loaded time stays where it was" * bool(through)
-        raise InputError(
-            f"{summary.refused:,} of the rows were refused{stays}. The first: {summary.problems[0]}"
-            "\nMend or delete them, and load the file again."
-        )
+        remedy = "Check the file and its ids. If nothing happened, say so with `dia loaded`."
+        if summary.problems:
+            remedy = f"The first: {summary.problems[0]}\nMend or delete them, and load it again."
+        raise InputError(f"{summary.failure}{stays}. {remedy}")
 
 
 def loaded(
@@ -142,7 +143,23 @@ def loaded(
     definition, names = dia_agent.Experiment.from_toml(experiment), split(values) or None
     with dia_agent.SyncAgent(definition, database, worker=False) as agent:
         agent.loaded_through(through, names)
-    show({"through": through, "values": names}, f"Loaded through {through}.", as_json=as_json)
+    show(
+        {"through": through, "values": names},
+        f"Loaded through {through} at least.",
+        as_json=as_json,
+    )
+
+
+def _run(job: Coroutine[Any, Any, T]) -> T:
+    """Python's search for cycles would take a third of the time, and rows have none."""
+    from .service import run
+
+    usual = gc.get_threshold()
+    gc.set_threshold(_RARELY)
+    try:
+        return run(job)
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _tell(result: Any, dry: bool, more: str = "", *, as_json: bool, aside: bool = False) -> None:

@@ -21,6 +21,7 @@ Kinds = Mapping[str, str | Sequence[str]]
 Time = datetime | date | str | float
 Values = dict[str, float | str]
 
+_NUMBERS = float, int, Real, Decimal, np.bool_
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _YEAR_3000 = 32_503_680_000
 # No grouping and no decimal comma: "1,234" has two readings.
@@ -62,7 +63,7 @@ def clean_id(value: object, what: str) -> str:
 
 
 def clean_number(value: object, what: str) -> float:
-    if not isinstance(value, float | int | Real | Decimal | np.bool_):
+    if not isinstance(value, _NUMBERS):
         raise InputError(f"{what} is {shown(value)}: give a number")
     try:
         number = float(value)

@@ -135,7 +135,9 @@ class Listed(Audience):
 
         @cache
         def ineligible(*answers: Any) -> int:
-            return validator.request("any", None, self._allowed(answers)).ineligible
+            if not (allowed := self._allowed(answers)):
+                return (1 << len(self._names)) - 1  # Such a user is passed over.
+            return validator.request("any", None, allowed).ineligible
 
         masks = [0] * len(rows)
         for index, answers in enumerate(zip(*columns, strict=True)):

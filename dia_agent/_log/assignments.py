@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from hashlib import blake2b
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 from pydantic_core import from_json, to_json
@@ -46,6 +47,11 @@ _BY_USER = Statement(
     .where(EXPERIMENTS.c.id == bindparam("experiment"))
 )
 _ARRIVALS = Statement(select(*ASSIGNMENTS.c["unit_id", "seq"]).where(_IS_ASKED))
+_ARRIVALS_BETWEEN = Statement(
+    select(*ASSIGNMENTS.c["unit_id", "seq"]).where(
+        of_experiment(ASSIGNMENTS), ASSIGNMENTS.c.seq.between(bindparam("first"), bindparam("last"))
+    )
+)
 _IN_ORDER = Statement(
     select(*ASSIGNMENTS.c[DRAW])
     .where(of_experiment(ASSIGNMENTS), ASSIGNMENTS.c.seq > bindparam("after"))
@@ -57,6 +63,19 @@ _MOST_REMEMBERED = 64
 _INSERT = insert(ASSIGNMENTS, *DRAW, "assigned_at", "closes_at", "wave")
 InWave = tuple[int, float] | None
 """A wave's number, and when it is sent."""
+
+
+class Draws(NamedTuple):
+    """Users who were just enrolled."""
+
+    units: list[str]
+    instruments: list[str]
+    probability: list[float]
+    propensities: Array
+
+    def assignments(self, log: Log, state: State) -> Iterable[Assignment]:
+        alike = map(repeat, (state.policy_version, True, None, True))
+        return map(Assignment, *self[:3], log.known.by_name(self.propensities), *alike)
 
 
 async def recall(log: Log, tx: Transaction, units: list[str]) -> tuple[dict[str, Assignment], int]:
@@ -74,6 +93,12 @@ async def arrivals(units: list[str], tx: Transaction, state: State) -> dict[str,
     return dict(await tx.rows(_ARRIVALS, experiment=state.id, units=units)) if units else {}
 
 
+async def arrivals_among(arrivals: range, tx: Transaction, state: State) -> dict[str, int]:
+    """Of all users who came then."""
+    ends = {"first": arrivals[0], "last": arrivals[-1]}
+    return dict(await tx.rows(_ARRIVALS_BETWEEN, experiment=state.id, **ends))
+
+
 async def assign(
     log: Log, tx: Transaction, state: State, requests: Sequence[Request], *, are_new: bool
 ) -> tuple[list[Assignment | InputError], list[str]]:
@@ -89,7 +114,8 @@ async def assign(
         for request in requests:
             if request.unit_id not in answers:
                 new.setdefault(request.unit_id, request)
-    enrolled = await enrol(log, tx, state, list(new.values())) if new else []
+    draws = await enrol(log, tx, state, list(new.values())) if new else []
+    enrolled = [given for one in draws for given in one.assignments(log, state)]
     new_users = [given.unit_id for given in enrolled]
     answers.update(zip(new_users, enrolled, strict=True))
     why = "all of its eligible instruments are paused"
@@ -146,7 +172,7 @@ async def assigned_after(
 
 async def enrol(
     log: Log, tx: Transaction, state: State, requests: list[Request], wave: InWave = None
-) -> list[Assignment]:
+) -> list[Draws]:
     """New users, within the cost budget. The lock is held, so no other process spends meanwhile."""
     experiment, known = log.experiment, log.known
     await windows.count_stale(experiment, tx, state, len(requests))
@@ -156,7 +182,7 @@ async def enrol(
     in_service = (1 << covered) - 1 & ~to_bits(state.paused)
     requests = [one for one in requests if in_service & ~one.ineligible]
     if not experiment.costs:
-        return await _drawn(log, tx, state, requests, wave) if requests else []
+        return [await _drawn(log, tx, state, requests, wave)] if requests else []
     purse, enrolled = Purse(experiment, state.spent), []
     while requests:
         count, too_dear = purse.offer(len(requests))
@@ -164,17 +190,17 @@ async def enrol(
         if too_dear:
             some = [one._replace(ineligible=one.ineligible | too_dear) for one in some]
             some = [one for one in some if in_service & ~one.ineligible]
-        given = await _drawn(log, tx, state, some, wave) if some else []
-        counts = Counter(one.instrument for one in given)
-        purse.pay(counts[name] for name in experiment.instruments)
-        enrolled += given
+        if some:
+            enrolled.append(await _drawn(log, tx, state, some, wave))
+            counts = Counter(enrolled[-1].instruments)
+            purse.pay(counts[name] for name in experiment.instruments)
     state.spent = str(purse.spent)
     return enrolled
 
 
 async def _drawn(
     log: Log, tx: Transaction, state: State, requests: list[Request], wave: InWave
-) -> list[Assignment]:
+) -> Draws:
     experiment, version = log.experiment, state.policy_version
     names, window = experiment.instruments, experiment.outcome_window
     masks = [to_mask(one.ineligible) if one.ineligible else "" for one in requests]
@@ -205,9 +231,7 @@ async def _drawn(
         closes_at=None if window is None else start + window,
         wave=number,
     )
-    tables = log.known.by_name(propensities)
-    alike = map(repeat, (version, True, None, True))
-    return list(map(Assignment, units, instruments, own, tables, *alike))
+    return Draws(units, instruments, own, propensities)
 
 
 def _uniforms(salt: bytes, requests: list[Request]) -> Array:
@@ -233,7 +257,9 @@ def _propensities(
             allowed = not_in(key[0], width) & not_in(paused, width)
             policy.memo[key] = policy.probabilities(Covariates({}, 1), allowed[None])
         return policy.memo[key].repeat(count, axis=0)
-    eligible = np.array([not_in(mask, width) for mask in ineligible[: 1 if is_alike else count]])
+    sets = {mask: code for code, mask in enumerate(set(ineligible))}
+    eligible = np.array([not_in(mask, width) for mask in sets])
+    eligible = eligible if is_alike else eligible[[sets[mask] for mask in ineligible]]
     covariates = Covariates.of([*users], log.experiment.covariates)
     return policy.probabilities(covariates, eligible & not_in(paused, width))
 

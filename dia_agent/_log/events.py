@@ -77,15 +77,24 @@ _DELETE = Statement(EVENTS.delete().where(_IS_EVENT))
 
 
 async def record(
-    log: Log, tx: Transaction, state: State, entries: Sequence[Event | Reject], *, dry: bool = False
+    log: Log,
+    tx: Transaction,
+    state: State,
+    entries: Sequence[Event | Reject],
+    *,
+    dry: bool = False,
+    among: range | None = None,
 ) -> list[Receipt]:
-    """A `dry` run writes nothing, and changes only the `state` that it is given."""
+    """A `dry` run writes nothing, and changes only the `state` that it is given.
+
+    `among` are arrivals that all of the entries' users are known to lie in.
+    """
     if not entries:
         return []
     if _is_crowded(state) and not dry:
         await expire_held(log.experiment, tx, state)
     valid = [event for event in entries if isinstance(event, Event)]
-    intake = _Intake(log.experiment, state, await responses.read(tx, state, valid))
+    intake = _Intake(log.experiment, state, await responses.read(tx, state, valid, among))
     strangers = {event.unit_id for event in valid} - intake.users.keys()
     intake.had_fallback = await fallbacks.among(tx, state, log.salt, strangers)
     if ids := [event.event_id for event in entries if event.event_id]:
@@ -169,21 +178,21 @@ class _Intake:
             found = doubts.of_reject(event, self._experiment.metrics, state.now)
             self._doubts += (doubt for doubt in found if doubt.value not in has)
             return Receipt(event.unit_id, event.event_id, "refused", event.reason, event.code)
+        if event.is_total:
+            return _receipt(event, *self._total(event))
         at, is_enrolled = plausible_time(event.at, state.now), event.unit_id in self.users
         earlier = self.seen.get(event.event_id)
         # An event that has not counted gives way: it may have had a wrong time or a wrong id.
         if earlier and earlier.status != "stored" and is_enrolled:
             self.drop(earlier)
             earlier = None
-        if event.is_total:
-            status, code = self._total(event)
-        elif earlier:
+        if earlier:
             status, code = self._repeated(event, _event(earlier), at)
         else:
             status, code = self.take(event, at) if is_enrolled else self._hold(event, at)
             if status in ("stored", "held"):
                 self._store(event, at, status)
-        return Receipt(event.unit_id, event.event_id, status, code and rejects.reason(code), code)
+        return _receipt(event, status, code)
 
     def take(self, event: Event, at: float) -> tuple[ReceiptStatus, str | None]:
         """An event of an enrolled user."""
@@ -311,6 +320,10 @@ class _Intake:
                 settled.append(name)
         if settled:
             self._settled.append(Settled(event, settled, "outside"))
+
+
+def _receipt(event: Event, status: ReceiptStatus, code: str | None) -> Receipt:
+    return Receipt(event.unit_id, event.event_id, status, code and rejects.reason(code), code)
 
 
 def _event(row: Row) -> Event:

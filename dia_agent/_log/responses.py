@@ -15,7 +15,7 @@ from . import metrics
 from .drivers import Transaction
 from .metrics import Value
 from .state import State
-from .statements import Among, Statement, of_experiment_unindexed, update
+from .statements import Among, Statement, of_experiment, of_experiment_unindexed, update
 from .tables import ASSIGNMENTS
 
 # Seconds by which a sender's clock may be off. It is the allowance that Kerberos makes.
@@ -62,10 +62,15 @@ class Response:
 
     def has_totals(self, totals: dict[str, float]) -> bool:
         """Whether it has just these already."""
-        own = {"treatment": (self.treatment, self.treatment_at)}
-        own["outcome"] = self.outcome, self.outcome_at
-        own |= {name: (one.value, one.value_at) for name, one in self.metrics.items()}
-        return all(own.get(name) == (total, TOTAL) for name, total in totals.items())
+        for name, total in totals.items():
+            if self.lacks(name) or self._value(name) != (total, TOTAL):
+                return False
+        return True
+
+    def _value(self, name: str) -> tuple[float | None, float | None]:
+        if name in self.metrics:
+            return self.metrics[name].value, self.metrics[name].value_at
+        return getattr(self, name), getattr(self, f"{name}_at")
 
     def lacks(self, name: str) -> bool:
         if name in ("treatment", "outcome"):
@@ -128,18 +133,29 @@ def _folded(
 
 
 _FOLDED = ("treatment", "treatment_at", "outcome", "outcome_at")
+_USERS = select(*ASSIGNMENTS.c["unit_id", "seq", "assigned_at", "closes_at", *_FOLDED])
 _READ = Statement(
-    select(*ASSIGNMENTS.c["unit_id", "seq", "assigned_at", "closes_at", *_FOLDED]).where(
+    _USERS.where(
         of_experiment_unindexed(ASSIGNMENTS), Among(ASSIGNMENTS.c.unit_id, bindparam("units"))
+    )
+)
+_READ_BETWEEN = Statement(
+    _USERS.where(
+        of_experiment(ASSIGNMENTS), ASSIGNMENTS.c.seq.between(bindparam("first"), bindparam("last"))
     )
 )
 _SAVE = update(ASSIGNMENTS, *_FOLDED)
 
 
-async def read(tx: Transaction, state: State, events: Collection[Event]) -> dict[str, Response]:
-    """Those of these events' users who are enrolled."""
-    units = list({event.unit_id for event in events})
-    rows = await tx.rows(_READ, experiment=state.id, units=units) if units else ()
+async def read(
+    tx: Transaction, state: State, events: Collection[Event], among: range | None = None
+) -> dict[str, Response]:
+    """Those of these events' users who are enrolled. It is faster if they lie `among` few."""
+    if among:
+        rows = await tx.rows(_READ_BETWEEN, experiment=state.id, first=among[0], last=among[-1])
+    else:
+        units = list({event.unit_id for event in events})
+        rows = await tx.rows(_READ, experiment=state.id, units=units) if units else []
     users = {row.unit_id: Response(*row) for row in rows}  # `_READ` has the fields in order.
     measured = [users.get(event.unit_id) for event in events if event.metrics]
     if by_seq := {user.seq: user for user in measured if user}:

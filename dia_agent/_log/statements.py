@@ -161,9 +161,11 @@ def update(table: Table, *columns: str) -> Statement:
     """Of one experiment's rows, each by its `seq`."""
     is_row = of_experiment(table) & (table.c.seq == bindparam("row"))
     changes = ", ".join(f"{name} = new.{name}" for name in columns)
-    # The list of all keys keeps a planner without statistics from scanning the experiment.
-    sql = f"""UPDATE {table} AS old SET {changes} FROM {{rows}}
-        WHERE old.experiment_id = $1 AND old.seq = new.seq AND old.seq = ANY($2)"""
+    # A planner without statistics would scan the whole experiment for a plain join.
+    place = f"SELECT ctid FROM {table} WHERE experiment_id = $1 AND seq = new.seq"
+    sql = f"""UPDATE {table} AS old SET {changes}
+        FROM (SELECT *, ({place}) AS place FROM {{rows}} OFFSET 0) AS new
+        WHERE old.ctid = new.place"""
     clause = table.update().values(by_name(*columns)).where(is_row)
     return Statement(clause, bulk=Bulk(sql, table, ("seq", *columns)))
 

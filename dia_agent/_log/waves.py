@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from sqlalchemy import bindparam, select
@@ -86,10 +87,13 @@ async def extend(
     if wave.finished:
         return wave
     check_running(state)
-    requests = requests[: wave.size - wave.users]
-    given = await assignments.enrol(log, tx, state, requests, (wave.number, wave.send_at))
+    given: list[str] = []
+    waiting = iter(requests)  # Some may be eligible only for what is paused or too dear.
+    while some := [*islice(waiting, wave.size - wave.users - len(given))]:
+        draws = await assignments.enrol(log, tx, state, some, (wave.number, wave.send_at))
+        given += (unit for one in draws for unit in one.units)
     if given and state.held:
-        await events.join_held(log.experiment, tx, state, [one.unit_id for one in given])
+        await events.join_held(log.experiment, tx, state, given)
     users = wave.users + len(given)
     wave = wave._replace(users=users, last_seq=state.last_seq, finished=int(users == wave.size))
     return await _saved(tx, state, wave)

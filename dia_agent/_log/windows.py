@@ -9,7 +9,7 @@ from .._design.schedule import next_redesign
 from .drivers import Transaction
 from .state import State
 from .statements import Statement, of_experiment
-from .tables import ASSIGNMENTS
+from .tables import ASSIGNMENTS, WAVES
 
 _STALE_STEP = 100
 _HAS_WINDOW = of_experiment(ASSIGNMENTS) & ASSIGNMENTS.c.closes_at.is_not(None)
@@ -20,6 +20,7 @@ _LAST_CLOSED = Statement(
     .order_by(ASSIGNMENTS.c.closes_at.desc(), ASSIGNMENTS.c.seq.desc())
     .limit(1)
 )
+_WAVES = Statement(select(*WAVES.c["users", "first_seq", "send_at"]).where(of_experiment(WAVES)))
 _COUNT = select(func.count().label("users"))
 _OPEN = Statement(_COUNT.where(_HAS_WINDOW, _IS_OPEN))
 _CLOSED_WITHOUT_VALUE = Statement(
@@ -48,26 +49,31 @@ _OLD_WITH_VALUES = Statement(
 
 async def known_treatments(experiment: Experiment, tx: Transaction, state: State) -> int:
     """About the number of users whose treatment a redesign can use."""
-    if experiment.treatment_window is not None:
-        before = state.treatments_until - experiment.treatment_window
-        latest = await tx.first(_LAST_OLD, experiment=state.id, before=before)
-        return 0 if latest is None else int(latest.seq)
+    window = experiment.treatment_window or experiment.outcome_window
+    if window is None:
+        return max(state.treated, state.completed)  # A release before `treated` may be writing too.
+    before = state.treatments_until - window
     if experiment.outcome_window is not None:
-        return await closed_through(tx, state, state.treatments_until)
-    return max(state.treated, state.completed)  # A release before `treated` may be writing too.
+        arrival = await closed_through(tx, state, before + experiment.outcome_window)
+    else:
+        latest = await tx.first(_LAST_OLD, experiment=state.id, before=before)
+        arrival = 0 if latest is None else int(latest.seq)
+    # Other users arrive in the order of their windows, but a wave can be sent at any time.
+    waves = await tx.rows(_WAVES, experiment=state.id) if tx.has(WAVES) else ()
+    others = arrival - sum(wave.users for wave in waves if wave.first_seq <= arrival)
+    return int(max(others, 0) + sum(wave.users for wave in waves if wave.send_at <= before))
 
 
 async def _knows_treatments(
     experiment: Experiment, tx: Transaction, state: State, count: int
 ) -> bool:
     """Whether `known_treatments` has reached the count, without passing over the open windows."""
-    if experiment.treatment_window is None:
+    if count > state.last_seq:
+        return False
+    if experiment.treatment_window is None or experiment.outcome_window is not None:
         return await known_treatments(experiment, tx, state) >= count
     user = await tx.first(FIRST_FROM, experiment=state.id, arrival=count)
-    return (
-        user is not None
-        and user.assigned_at <= state.treatments_until - experiment.treatment_window
-    )
+    return user is not None and user.assigned_at <= state.now - experiment.treatment_window
 
 
 async def redesign_is_due(experiment: Experiment, tx: Transaction, state: State) -> bool:

@@ -43,6 +43,7 @@ class Loaded(Result):
     """Of the refused, by their code."""
     problems: list[str] = field(default_factory=list)
     """The first of them, each with its line."""
+    failure: str | None = None
     values: list[str] = field(default_factory=list)
     loaded_through: datetime | None = None
     findings: list[Finding] = field(default_factory=list)

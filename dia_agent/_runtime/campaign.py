@@ -43,6 +43,8 @@ __all__ = ["Columns", "Order", "assign_file", "new_file", "record_file"]
 # Seconds. A job can wait longer for the log than a caller in a request can.
 _TIMEOUT = 60
 _A_READ, _NAMED_ROWS = 20_000, 20
+# To read this many users in their order takes about as long as to look one up by their id.
+_IN_ORDER = 3
 _OUTSIDE = ("late", "before_assignment")
 
 
@@ -138,42 +140,66 @@ async def record_file(
         summary = Loaded(values=results.values, findings=results.findings)
         summary.not_enrolled, summary.without_value = results.without_id, results.without_value
         progress(0.2)
-        arrivals = await _arrivals(log, results)
+        arrivals = await _arrivals(log, results, state.last_seq)
         unknown = np.flatnonzero(arrivals == 0)
         ids = {results.entries[index].unit_id for index in unknown[spaced(len(unknown), RESPELT)]}
-        summary.findings += await mixed_up(log, [*filter(None, ids)], "Their rows do not count.")
+        suspect = await mixed_up(log, [*filter(None, ids)], "Their rows do not count.")
+        summary.findings += suspect
+        # A stranger's bad row is no loss, and must not push the others out of the rejects.
+        is_moot = np.zeros(len(arrivals), bool)
+        is_moot[unknown] = [_is_a_stranger_s_reject(results.entries[index]) for index in unknown]
+        summary.not_enrolled += int(is_moot.sum())
 
-        async def store(some: list[Event | Reject], tx: Transaction, state: State) -> list[Receipt]:
-            return await events.record(log, tx, copy(state) if dry else state, some, dry=dry)
+        async def store(places: list[int], tx: Transaction, state: State) -> list[Receipt]:
+            some, span = [results.entries[index] for index in places], arrivals[places]
+            among = range(span[0], span[-1] + 1) if span[0] else range(0)
+            among = among if len(among) <= _IN_ORDER * len(some) else range(0)
+            state = copy(state) if dry else state
+            return await events.record(log, tx, state, some, dry=dry, among=among)
 
         # In the log's own order, each commit rewrites a few pages and not thousands.
         order, problems = np.argsort(arrivals, kind="stable"), []
+        order = order[~is_moot[order]]
         for start in range(0, len(order), ITEMS_A_COMMIT):
             places = order[start : start + ITEMS_A_COMMIT].tolist()
-            work = partial(store, [results.entries[index] for index in places])
+            work = partial(store, places)
             receipts = await (log.read(work) if dry else log.write(work))
-            for index, receipt in zip(places, receipts, strict=True):
-                if _count(summary, results.entries[index], receipt, arrivals[index] > 0):
+            are_enrolled = (arrivals[places] > 0).tolist()
+            for index, receipt, is_enrolled in zip(places, receipts, are_enrolled, strict=True):
+                if _count(summary, results.entries[index], receipt, is_enrolled):
                     problems.append((results.lines[index], receipt.reason or ""))
             progress(0.3 + 0.7 * start / len(order))
             await asyncio.sleep(GIVE_WAY)
         summary.problems = [*dict.fromkeys(map(_by_line, sorted(problems)[:_NAMED_ROWS]))]
-        if time is not None and not summary.refused:
-            summary.findings += await log.read(partial(_on_the_time, log, results.values, time))
-            summary.loaded_through = moment(time)
+        if summary.refused:
+            summary.failure = f"{summary.refused:,} of the rows were refused"
+        elif time is not None and not arrivals.any() and (columns.are_totals or suspect):
+            summary.failure = "no row is of an enrolled user"
+        elif time is not None:
+            latest, findings = await log.read(partial(_on_the_time, log, results.values, time))
+            summary.loaded_through, summary.findings = moment(latest), summary.findings + findings
             if not dry:
                 await loads.move(log, time, results.values)
     return summary
 
 
-async def _arrivals(log: Log, results: Results) -> Array:
-    """Of each entry's user, or 0."""
-    found: list[int] = []
-    for start in range(0, len(results.entries), _A_READ):
-        ids = [entry.unit_id or "" for entry in results.entries[start : start + _A_READ]]
-        enrolled = await log.read(partial(assignments.arrivals, ids))
-        found += (enrolled.get(unit, 0) for unit in ids)
-    return np.array(found, int)
+async def _arrivals(log: Log, results: Results, last: int) -> Array:
+    """Of each entry's user, or 0. `last` is the latest of all."""
+    found = dict.fromkeys((entry.unit_id or "" for entry in results.entries), 0)
+    if last <= _IN_ORDER * len(found):
+        pages = (range(low, low + _A_READ) for low in range(1, last + 1, _A_READ))
+        reads = [partial(assignments.arrivals_among, page) for page in pages]
+    else:
+        ids = [*found]
+        lists = (ids[start : start + _A_READ] for start in range(0, len(ids), _A_READ))
+        reads = [partial(assignments.arrivals, some) for some in lists]
+    for read in reads:
+        found.update((unit, seq) for unit, seq in (await log.read(read)).items() if unit in found)
+    return np.array([found[entry.unit_id or ""] for entry in results.entries], int)
+
+
+def _is_a_stranger_s_reject(entry: Event | Reject) -> bool:
+    return isinstance(entry, Reject) and entry.code != "bad_unit_id"
 
 
 def _count(summary: Loaded, entry: Event | Reject, receipt: Receipt, is_enrolled: bool) -> bool:
@@ -200,14 +226,15 @@ def _by_line(problem: tuple[int, str]) -> str:
 
 async def _on_the_time(
     log: Log, values: list[str], time: float, tx: Transaction, state: State
-) -> list[Finding]:
+) -> tuple[float, list[Finding]]:
+    """How far these values will then be loaded, and what to know of that."""
     if not state.waits_for_loads:
         text = "Windows close by the clock, whatever is loaded: set wait_for_loads = true."
-        return [warning("loads_ignored", text)]
+        return time, [warning("loads_ignored", text)]
     loaded = await loads.loaded(log.experiment, tx, state)
-    latest = max(loaded.get(name, 0) for name in values)
+    latest = min(loaded.get(name, 0) for name in values)
     text = (
         f"Results were loaded through {when(moment(latest))} already, and that time stays. If this "
         "file has older totals, they have replaced the newer ones: load those again."
     )
-    return [warning("load_older", text)] * (latest > time)
+    return max(latest, time), [warning("load_older", text)] * (latest > time)

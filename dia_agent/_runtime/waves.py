@@ -83,6 +83,8 @@ class Enrolment:
             return self._rows[:0], state.last_seq
         waves.check_running(state)
         wanted = wave.size - wave.users if wave else self._size(state)
+        if self._own:  # Some were passed over, and many more may be.
+            wanted = max(wanted, _A_COMMIT)
         chosen = [self._rows[:0]]
         while wanted and self._passed < len(self._rows):
             rows = self._rows[self._passed :][:_A_COMMIT]
@@ -109,6 +111,7 @@ class Enrolment:
             rows, seen = await self.choose()
         if self.wave and not self.wave.finished:
             self.wave = await log.write(partial(waves.finish, order.name))
+            self._note_if_short(self.wave.users)
 
     async def review(self, rows: Array) -> None:
         """Note what the caller should know, given the first rows that were chosen."""
@@ -122,11 +125,21 @@ class Enrolment:
                 f"{when(moment(wave.send_at))}, and that stands. A new wave needs a new name."
             )
             self.findings.append(warning("wave_exists", text))
-        if not wave and len(rows) < (order.size or 1):
-            text = f"The list has only {len(rows):,} users who are not enrolled yet."
-            if not self._size(state):
-                text = "The budget is spent, so the wave is empty. Give it a size to go past that."
+        if not wave and not self._size(state):
+            text = "The budget is spent, so the wave is empty. Give it a size to go past that."
             self.findings.append(warning("wave_short", text))
+        elif not wave:
+            self._note_if_short(len(rows))
+        closes_at = (order.send_at or state.now) + (self._log.experiment.outcome_window or 0)
+        if not wave and state.waits_for_loads and closes_at <= state.outcomes_until:
+            text = (
+                "Results are loaded past the end of this wave's windows, so its users count at "
+                "once, with the defaults. Check its time of sending, or load their results now."
+            )
+            self.findings.append(warning("wave_backdated", text))
+        if repeats := len(self._audience.rows) - len(self._rows):
+            text = f"{repeats:,} rows repeat a user of the list. Each user's first row was used."
+            self.findings.append(warning("users_repeated", text))
         ids = self._audience.ids(rows[spaced(len(rows), RESPELT)])
         self.findings += await mixed_up(self._log, ids, "They would be enrolled a second time.")
 
@@ -155,8 +168,16 @@ class Enrolment:
         """In the list, or -1."""
         digests = self._digested(ids)
         places = np.searchsorted(self._digests, digests)
-        is_there = np.append(self._digests, np.uint64(0))[places] == digests
-        return np.where(is_there, np.append(self._rows, -1)[places], -1)
+        if not len(self._rows):
+            return places - 1
+        places = places.clip(max=len(self._rows) - 1)
+        return np.where(self._digests[places] == digests, self._rows[places], -1)
+
+    def _note_if_short(self, users: int) -> None:
+        if users < (self._order.size or 1):
+            text = f"The list has only {users:,} users who are not enrolled yet and can be."
+            self.findings = [one for one in self.findings if one.code != "wave_short"]
+            self.findings.append(warning("wave_short", text))
 
     def _size(self, state: State) -> int:
         return self._order.size or max(self._log.experiment.budget - state.enrolled, 0)
@@ -168,8 +189,11 @@ class Enrolment:
         )
 
     def _digested(self, ids: list[str]) -> Array:
-        key = self._key
-        digests = [blake2b(unit.encode(), digest_size=8, salt=key).digest() for unit in ids]
+        fresh, digests = blake2b(digest_size=8, salt=self._key).copy, []
+        for unit in ids:  # A copy takes half as long as a new one.
+            hasher = fresh()
+            hasher.update(unit.encode())
+            digests.append(hasher.digest())
         return np.frombuffer(b"".join(digests), "<u8")
 
     def _shuffle(self) -> None:

@@ -180,7 +180,11 @@ def test_totals_are_restated_and_two_for_one_user_are_refused(dia, sqlite):
         "stored": 1,
         "unchanged": 1,
     }
-    assert record(dia, header, "--totals", "--through", SENT + timedelta(days=8)) == {}
+    through = "--totals", "--through", SENT + timedelta(days=8)
+    Path("results.csv").write_text(header + "001;1;1;1")
+    assert "no row is of an enrolled" in dia("record", "e.toml", "results.csv", *through, code=2)
+    summary = record(dia, header + "2;0;0;\n99;1;much;1", *through)
+    assert summary == {"unchanged": 1, "not_enrolled": 1}
     Path("results.csv").write_text(header + "1;1;1;1\n1;1;2;1")
     assert "rows 2 and 3 give user '1' different" in dia(
         "record", "e.toml", "results.csv", "--totals", code=2
@@ -221,6 +225,7 @@ def test_ids_that_seem_mixed_up_get_a_warning(dia):
         ('="007"', "007"),
         ("'007", "007"),
         ("NULL", None),
+        ("12,000", "12,000"),
     ],
 )
 def test_the_rule_for_ids(cell, unit):
@@ -253,3 +258,12 @@ def test_a_date_with_two_readings_is_read_by_its_column_or_refused():
     assert Times(["13/02/2026"]).read("01/02/2026") == datetime(2026, 2, 1, tzinfo=UTC).timestamp()
     with pytest.raises(InputError, match="may have the day or the month first"):
         Times(["01/02/2026"]).read("01/02/2026")
+
+
+def test_users_who_can_get_nothing_are_passed_over_and_events_need_no_id(dia, sqlite):
+    rows = ({"customer": n, "eligible": ["none", "mail"] * (n % 10 == 0)} for n in range(300))
+    Path("list").write_text("\n".join(map(json.dumps, rows)))
+    summary = json.loads(dia(*ASSIGN, "--size", 31, "-o", "send.csv", "--json"))
+    assert summary["users"] == 30 and "wave_short" in [one["code"] for one in summary["findings"]]
+    text = f"unit_id,treatment,at\n10,1,{SENT}"
+    assert (record(dia, text), record(dia, text)) == ({"stored": 1}, {"unchanged": 1})

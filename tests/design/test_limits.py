@@ -89,7 +89,11 @@ async def test_a_treatment_window_waits_for_slow_takers_and_not_for_outcomes(
     )
 
     async def pass_a_day():
-        await sql(database, "UPDATE dia__assignments SET assigned_at = assigned_at - 86401")
+        earlier = "assigned_at = assigned_at - 86401, closes_at = closes_at - 86401"
+        await sql(
+            database,
+            f"UPDATE dia__assignments SET {earlier}",
+        )
 
     async with Agent(definition, database) as agent:
         given = await agent.assign_many(range(300))

@@ -5,6 +5,7 @@ import datetime
 import decimal
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import polars as pl
 import pytest
 
 from dia_agent import Agent, InputError, Reader, SyncAgent
+from dia_agent._log import windows
 from dia_agent._runtime import waves
 
 from ..helpers import experiment, run, sql
@@ -244,3 +246,14 @@ async def test_values_as_warehouses_and_their_drivers_give_them(sqlite):
             await agent.record(7, outcome=1, at=f"{now:%F %T} CST")
     rows = await sql(sqlite, "SELECT happened_at FROM dia__events WHERE seq < 4")
     assert [row["happened_at"] for row in rows] == [now.timestamp()] * 3
+
+
+async def test_a_redesign_is_due_by_the_users_whose_windows_have_closed_in_any_order(sqlite):
+    now = time.time()
+    async with Agent(
+        experiment(outcome_window="1d", batch_size=500), sqlite, worker=False
+    ) as agent:
+        await agent.assign_wave("later", range(600), send_at=now + DAY)
+        await agent.assign_wave("earlier", range(610), send_at=now - 2 * DAY)
+        log = agent._open().log
+        assert await log.read(partial(windows.known_treatments, log.experiment)) == 10

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import compute, parquet
+from pyarrow import compute, csv, parquet
 
 from ..._base.errors import InputError
 from ..._base.ids import ID_RULE
@@ -23,7 +23,7 @@ from . import warehouse
 from .cells import Cells, decimal_mark
 from .data_file import DataFile, reading_findings
 from .sheets import damaged
-from .table import Table
+from .table import Table, is_a_total
 
 _TEXT = pa.large_string()
 # Rows, evenly spread, that tell the file's decimal mark.
@@ -38,9 +38,10 @@ class Listing:
         for name in named:
             table.position(name)
         self.headers = table.headers
-        self.lines, self._columns = _of_parquet(table) if table.parquet else _of_rows(table)
+        read = _of_plain_text if table.separator else _of_parquet
+        self.lines, self._columns = (table.data and read(table)) or _of_rows(table)
         """Each row's number, as the user would find it."""
-        table.parquet = None
+        table.close()
         self.findings: list[Finding] = reading_findings(table)
 
     def __len__(self) -> int:
@@ -54,7 +55,8 @@ class Listing:
 
     def texts(self, column: str | int, rows: Array) -> list[Any]:
         place = self.place(column) if isinstance(column, str) else column
-        return list(self._columns[place].take(rows).to_numpy(zero_copy_only=False))
+        texts: list[Any] = self._columns[place].take(rows).to_numpy(zero_copy_only=False).tolist()
+        return texts
 
     def learn_decimal_mark(self, numeric: Sequence[str]) -> None:
         rows = spaced(len(self), _TELLING)
@@ -108,16 +110,46 @@ def _of_rows(table: Table) -> tuple[Array, list[Any]]:
                 own.append(pa.array(cells if table.separator else map(_text, cells), _TEXT))
             except UnicodeError:
                 raise InputError(f"{table.path} holds broken text: save it as UTF-8") from None
-    joined = []
-    while pieces:  # One at a time, so that only one column is there twice.
-        joined.append(pa.concat_arrays(pieces.pop(0)))
+    return np.concatenate(lines), _joined(pieces)
+
+
+def _of_plain_text(table: Table) -> tuple[Array, list[Any]] | None:
+    """What `_of_rows` gives, ten times as fast. None unless each line is one whole row."""
+    data, names = table.data or b"", [str(place) for place in range(len(table.headers))]
+    try:
+        columns = csv.read_csv(
+            pa.BufferReader(data),
+            csv.ReadOptions(skip_rows=table.header_line, column_names=names, use_threads=False),
+            csv.ParseOptions(delimiter=table.separator, newlines_in_values=True),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, _TEXT)),
+        ).columns
+    except (pa.ArrowException, ValueError):
+        return None
+    lines = np.arange(table.header_line, data.count(b"\n") + (data[-1:] != b"\n")) + 1
+    first = compute.utf8_trim_whitespace(columns[0])
+    if len(first) != len(lines) or not len(lines) or is_a_total(first[-1].as_py()):
+        return None
+    is_odd = [compute.is_in(first, pa.array(["", table.headers[0]], _TEXT))]
+    is_odd += (compute.starts_with(column, " ") for column in columns)
+    if any(compute.any(flags).as_py() for flags in is_odd):
+        return None
+    pieces = [column.chunks for column in columns]
+    del columns, first, is_odd
+    return lines, _joined(pieces)
+
+
+def _joined(pieces: list[list[Any]]) -> list[Any]:
+    """One column at a time, so that only one is there twice."""
+    columns = []
+    while pieces:
+        columns.append(pa.concat_arrays(pieces.pop(0)))
         pa.default_memory_pool().release_unused()
-    return np.concatenate(lines), joined
+    return columns
 
 
 def _of_parquet(table: Table) -> tuple[Array, list[Any]]:
     try:
-        file = parquet.ParquetFile(pa.BufferReader(table.parquet))
+        file = parquet.ParquetFile(pa.BufferReader(table.data))
         parts = (file.read([name]).column(0) for name in table.headers)
         columns = [_as_text(column).combine_chunks() for column in parts]
     except (pa.ArrowException, OSError, ValueError) as error:
@@ -142,7 +174,7 @@ def _text(cell: object) -> str | None:
     if cell is None or isinstance(cell, str):
         return cell
     if isinstance(cell, list):
-        return ",".join(map(label, cell))
+        return ",".join(map(label, cell)) or "[]"
     if isinstance(cell, date):
         return cell.isoformat()
     if isinstance(cell, float) and not abs(cell) < 2**53:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -158,6 +159,8 @@ class _Rows:
                     raise InputError(f"column {self._columns.at!r} is empty: give the event's time")
             except InputError as error:
                 raise InputError(str(error), "bad_time") from None
+            if not self._columns.event_id:  # So that a second load is known for a repeat.
+                event_id = blake2b(f"{unit} {time} {values}".encode(), digest_size=16).hexdigest()
         treatment, outcome = values.pop("treatment", None), values.pop("outcome", None)
         return self._validator.event(
             *(unit, treatment, outcome, event_id, time, values or None),

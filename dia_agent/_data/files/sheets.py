@@ -47,15 +47,15 @@ class Sheet(NamedTuple):
     """Of a workbook's sheet."""
     separator: str | None = None
     guessed_encoding: bool = False
-    parquet: bytes | None = None
-    """The file, for a reader that takes whole columns."""
+    data: bytes | None = None
+    """For a reader that takes whole columns: Parquet or, with a separator, UTF-8."""
 
 
 def sheets(path: Path, encoding: str | None) -> list[Sheet]:
     """The format is told by the content, since names often lie."""
     data = read_bytes(path)
     if data.startswith(b"PAR1"):
-        return [Sheet(_parquet(data, path), parquet=data)]
+        return [Sheet(_parquet(data, path), data=data)]
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -71,7 +71,7 @@ def sheets(path: Path, encoding: str | None) -> list[Sheet]:
         data if data.isascii() and len(data) == len(text) else text.encode(errors="surrogatepass")
     )
     return [
-        Sheet(_delimited(data, separator, path), None, separator, guessed)
+        Sheet(_delimited(data, separator, path), None, separator, guessed, data)
         for separator in (hint[1] if hint else ",;\t|")
     ]
 

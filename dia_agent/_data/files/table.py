@@ -25,7 +25,9 @@ class Table:
     separator: str | None
     guessed_encoding: bool
     _lines: Iterator[Line]
-    parquet: bytes | None
+    data: bytes | None
+    """As in `Sheet`."""
+    header_line: int
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -68,7 +70,9 @@ class Table:
         header = max(head, key=fitness)
         names = ["" if cell is None else str(cell) for cell in header[1]]
         below = chain(head[head.index(header) + 1 :], sheet.lines)
-        table = cls(path, names, sheet.separator, sheet.guessed_encoding, below, sheet.parquet)
+        table = cls(
+            path, names, sheet.separator, sheet.guessed_encoding, below, sheet.data, header[0]
+        )
         return fitness(header), sheet.name, table
 
     def position(self, name: str) -> int:
@@ -116,12 +120,16 @@ class Table:
             numbers.append(number)
             rows.append(cells)
         if rows:
-            word = next(cell for cell in rows[-1] if not _is_blank(cell))
-            if key(word).rstrip(":") in _TOTALS and not any(word in row for row in rows[:-1]):
+            place, word = next(pair for pair in enumerate(rows[-1]) if not _is_blank(pair[1]))
+            if is_a_total(word) and all(row[place] != word for row in rows[:-1]):
                 self.notes.append(f"Row {numbers.pop()} is a {word!r} row and was skipped.")
                 rows.pop()
         if rows:
             yield numbers, [*zip(*rows, strict=True)]
+
+    def close(self) -> None:
+        """Let go of the file's content."""
+        self._lines, self.data = iter(()), None
 
     def _fitted(self, number: int, cells: Sequence[Any]) -> list[Any]:
         width = len(self.headers)
@@ -132,6 +140,10 @@ class Table:
                 "decimal commas included"
             )
         return [*cells[:width], *[None] * (width - len(cells))]
+
+
+def is_a_total(cell: object) -> bool:
+    return key(cell).rstrip(":") in _TOTALS
 
 
 def _is_blank(cell: object) -> bool:

@@ -13,7 +13,7 @@ from .export_format import unescaped
 
 ODD_ID = r"(?i)^[ '=]| $|[.,]0+$|e\+\d+$|[^ -~]|^.{257}|^(|#?n/?a|nan|null|<na>|\\n)$"
 """Any other cell is an id as it stands."""
-_WHOLE = re.compile(r"(-?\d+)[.,]0+", re.ASCII)
+_WHOLE = re.compile(r"(-?\d+)(?:\.0+|,00?)", re.ASCII)  # But 12,000 is not 12.
 _ROUNDED = re.compile(r"\d([.,]\d+)?e\+\d+", re.ASCII | re.IGNORECASE)
 _KEPT_AS_TEXT = re.compile(r'="(.*)"')
 

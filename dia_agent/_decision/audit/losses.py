@@ -15,7 +15,7 @@ from ..._models.samples import Array
 from .stakes import Stakes
 
 # Undated values after the window are delayed ones if they come this many times as fast as those
-# in its second half. Users do not get keener with time, but a weekday can be twice a weekend.
+# within it. Users do not get keener with time, but a weekday can be twice a weekend.
 _BURST = 2.0
 CLEAR = 3.3
 """In standard errors: a one-sided p-value of 0.0005."""
@@ -139,11 +139,14 @@ class Doubts:
         """Whether undated values came after their windows far faster than any came within them."""
         if not changes.any() or self.reports_everybody:
             return bool(changes.any())
-        starts, half = self._data.assigned_at[self._is_kept], self._window / 2
+        starts = self._data.assigned_at[self._is_kept]
         ages = arrived_at.max() - starts
-        is_tardy = self._is_kept & (self._column.at > self._data.assigned_at + half)
-        pace = np.abs(self._current[is_tardy] - self._stand_in).sum() + self.typical
-        pace /= (ages - half).clip(0, half).sum() or np.inf
+        # One delivery is held against the window's second half. A flow over days may be of values
+        # that recur, as a weekly order does, and is held against the whole window.
+        skipped = self._window / 2 * (np.ptp(arrived_at) < 2 * DAY)
+        counts = self._is_kept & (self._column.at >= self._data.assigned_at + skipped)
+        pace = np.abs(self._current[counts] - self._stand_in).sum() + self.typical
+        pace /= (ages - skipped).clip(0, self._window - skipped).sum() or np.inf
         # They are from the time in which they arrived, or from the day before if loads are nightly.
         earlier = np.maximum(arrived_at.min() - DAY - starts, self._window)
         expected = _BURST * pace * (ages - earlier).clip(0).sum()
