@@ -38,6 +38,11 @@ async def age(url, days, spread_after=None):
     await sql(url, f"UPDATE dia__assignments SET {', '.join(changes)}")
 
 
+async def age_events(url, days):
+    for table in ("dia__events", "dia__doubts"):
+        await sql(url, f"UPDATE {table} SET happened_at = happened_at - {days * 86_400}")
+
+
 async def lessons(url, days, wait=0, *, lift=0.2, broken=False, **fields):
     """Returns the definition."""
     experiment, rng = Experiment(**FIELDS | fields), np.random.default_rng(5)
@@ -57,9 +62,11 @@ async def lessons(url, days, wait=0, *, lift=0.2, broken=False, **fields):
                 events.append(
                     {"unit_id": user, "treatment": took, "outcome": stays, "metrics": metrics}
                 )
+            await age_events(url, 1)
             await agent.record_many(events)
             await age(url, 1, spread_after=start)
     await age(url, wait)
+    await age_events(url, wait)
     return experiment
 
 

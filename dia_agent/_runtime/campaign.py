@@ -171,9 +171,10 @@ async def record_file(
             progress(0.3 + 0.7 * start / len(order))
             await asyncio.sleep(GIVE_WAY)
         summary.problems = [*dict.fromkeys(map(_by_line, sorted(problems)[:_NAMED_ROWS]))]
+        misses_everybody = state.last_seq > 0 and not arrivals.any()
         if summary.refused:
             summary.failure = f"{summary.refused:,} of the rows were refused"
-        elif time is not None and not arrivals.any() and (columns.are_totals or suspect):
+        elif time is not None and misses_everybody and (columns.are_totals or suspect):
             summary.failure = "no row is of an enrolled user"
         elif time is not None:
             latest, findings = await log.read(partial(_on_the_time, log, results.values, time))

@@ -163,7 +163,7 @@ def test_events_end_with_a_summary_and_a_second_load_changes_nothing(dia, databa
 
 def test_bad_rows_are_named_and_keep_the_loaded_time_where_it_was(dia, sqlite):
     dia(*ASSIGN, "-o", "send.csv")
-    text = orders((1, 1, 5, 1), (2, 2, "$5", 1), (1, 3, 6, 1)) + "\n\n4,1,soon,4"
+    text = orders((1, 1, 5, 1), (2, 2, "$5", 1), (1, 1, 6, 1)) + "\n\n4,1,soon,4"
     Path("results.csv").write_text(text)
     error = dia("record", "e.toml", "results.csv", *EVENTS, "--through", SENT, code=2)
     assert "3 of the rows were refused" in error and "row 3 has '$5' in column 'revenue'" in error

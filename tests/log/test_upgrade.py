@@ -159,7 +159,8 @@ print(agent.assign(input()).enrolled)
         await process.stdout.readline()
     outputs = await asyncio.gather(*(one.communicate(b"%d\n" % one.pid) for one in processes))
     assert [output for output, _ in outputs] == [b"True\n"] * 3
-    assert (await contents(old))["dia_samples"][:-3] == before["dia_samples"]
+    rows, after = before["dia_samples"], (await contents(old))["dia_samples"]
+    assert rows == [{name: row[name] for name in rows[0]} for row in after[:-3]]
 
 
 async def test_after_an_addition_the_database_refuses_what_an_earlier_release_would_get_wrong(old):
