@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from dia_agent import Estimate, Experiment, PolicyRecord, Status, simulate
+from dia_agent._data.columns import to_covariates
 from dia_agent._decision.evidence import Evidence
 from dia_agent._decision.progress import Progress
 from dia_agent._decision.questions import with_timing
@@ -18,7 +20,7 @@ from dia_agent._inference.infer import infer
 from dia_agent._inference.outlook import Horizon
 from dia_agent._inference.terms import Terms
 from dia_agent._models.nudges import Nudges
-from dia_agent._models.samples import Covariates, Samples
+from dia_agent._models.samples import Samples
 from dia_agent._models.tally import Tally, stretch_ends
 from dia_agent.results import Run, Timeline, Verdict
 from dia_agent.worlds import World
@@ -33,7 +35,7 @@ class Look(NamedTuple):
 
 
 def followed(world: World, experiment: Experiment, seed: int, looks: int) -> tuple[Run, list[Look]]:
-    """Evenly spaced looks, of which the last is at the budget. The world has no covariates."""
+    """Evenly spaced looks, of which the last is at the budget."""
     fit, fitted = Terms.fit, []
 
     def kept(*arguments: Any, **options: Any) -> Terms:
@@ -45,7 +47,9 @@ def followed(world: World, experiment: Experiment, seed: int, looks: int) -> tup
     samples = samples_of(run, experiment)
     counts = [-(-experiment.budget * look // looks) for look in range(1, looks)]
     # No term depends on later users, so the terms at a look are the first of the whole run's.
-    with patch.object(Terms, "fit", lambda first, *_, **__: _head(fitted[0], first)):
+    # That saves time, but with covariates the models are fitted anew, as they are for a team.
+    shortcut = patch.object(Terms, "fit", lambda first, *_, **__: _head(fitted[0], first))
+    with nullcontext() if experiment.covariates else shortcut:
         horizon = Horizon(experiment.budget)
         estimates = [infer(samples.take(slice(count)), horizon=horizon) for count in counts]
     return run, [look_at(estimate, experiment) for estimate in (*estimates, run.estimate)]
@@ -59,7 +63,7 @@ def samples_of(run: Run, experiment: Experiment) -> Samples:
         instrument=order[np.searchsorted(np.array(names)[order], data["instrument"])],
         treatment=data["treatment"],
         outcome=data["outcome"],
-        covariates=Covariates({}, experiment.budget),
+        covariates=to_covariates(data, experiment.covariates, experiment.budget),
         probabilities=np.column_stack([data[f"p_{name}"] for name in names]).__getitem__,
         nudges=Nudges.of(names, experiment.control, {}),
     )
@@ -88,7 +92,7 @@ def look_at(estimate: Estimate, experiment: Experiment) -> Look:
 
 def _head(terms: Terms, first: Samples) -> Terms:
     count, ends = len(first), stretch_ends(len(first))
-    tally = Tally.of(first, np.ones((count, 1)).__getitem__, 1)
+    tally = Tally.of(first)
     columns = ("weight", "residual", "treatment", "variance", "unit")
     return replace(
         terms,

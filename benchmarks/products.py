@@ -59,7 +59,8 @@ class Product(World):
 
     def respond(self, users: Users, instrument: Array, rng: Any) -> tuple[Array, Array]:
         keenness, is_nudged = rng.random(len(instrument)), instrument > 0
-        treated, is_keen = keenness < self.uptake[instrument], keenness < BASE
+        uptake = BASE + (self.uptake[instrument] - BASE) * users.get("reach", 1)
+        treated, is_keen = keenness < uptake, keenness < BASE
         gain = 1.0 * (treated & ~is_keen)
         if self.fault == "direct":  # It triples the estimate.
             gain += 2 * LIFTS[1] * is_nudged
@@ -92,6 +93,23 @@ class Product(World):
             "search": {"steps": 0},
         }
         return super().experiment(**own | fields)
+
+
+class Described(Product):
+    """With covariates: the past, one that says nothing, and two that say whom the nudges reach."""
+
+    covariates = {"past": "number", "age": "number", "days_away": "number", "plan": ("free", "pro")}  # noqa: RUF012
+
+    def users(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        past = np.sort(rng.lognormal(-0.32, 0.8, count).clip(max=3))[:: rng.choice([1, -1])]
+        days_away, plan = rng.exponential(10, count), rng.choice(["free", "pro"], count)
+        return {
+            "past": (rng.permutation(past) if self.layout == "stream" else past) / past.mean(),
+            "age": rng.uniform(18, 75, count),
+            "days_away": days_away,
+            "plan": plan,
+            "reach": np.where((days_away < 7) & (plan == "free"), 3.1, 0.3),
+        }
 
 
 class Planned(World):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import cache
@@ -21,10 +22,10 @@ from . import feeds
 from .common import Runner, header, options, row
 from .living import guarded
 from .looks import Look, followed, look_at, samples_of
-from .products import CELLS, KINDS, LAYOUTS, NUDGES, HiddenGroups, Planned, Product
+from .products import CELLS, KINDS, LAYOUTS, NUDGES, Described, HiddenGroups, Planned, Product
 
 LOOKS, FAULT_LOOKS, STOPPING_LOOKS = 10, 5, 20
-FEED_RUNS = 52
+FEED_RUNS, COVARIATE_RUNS = 52, 48
 FAULTS = ("direct", "sooner", "channels")
 COUPONS = (0.2, 0.23, 0.24, 0.25)
 SINGLE_WORLDS: dict[str, tuple[World, int]] = {
@@ -75,6 +76,12 @@ def sound(kind: str, has_effect: bool, seed: int) -> dict[str, Any]:
         100 * seed + 2 * [*KINDS].index(kind) + has_effect
     )  # So that no two share their luck.
     return scored(*followed(world, world.experiment(), own_seed, LOOKS))
+
+
+def described(kind: str, has_effect: bool, seed: int) -> dict[str, Any]:
+    world = Described(kind, *CELLS[seed % len(CELLS)], has_effect)
+    own_seed = 100 * seed + 2 * [*KINDS].index(kind) + has_effect
+    return scored(*followed(world, world.experiment(), own_seed, FAULT_LOOKS))
 
 
 def _any_product(fault: str, seed: int) -> Product:
@@ -151,7 +158,7 @@ def _joined(parts: list[Results], keep: Any = lambda cell: True) -> Results:
     return {name: np.concatenate([one[name][rows] for one, rows in pairs]) for name in parts[0]}
 
 
-def sound_table(run: Runner, runs: int) -> None:
+def sound_table(run: Runner, sound: Callable[..., dict[str, Any]], runs: int) -> None:
     header(
         "sound worlds",
         "runs",
@@ -238,7 +245,9 @@ def main(arguments: Namespace, run: Runner) -> None:
     if run.chosen(["feeds"]):
         feeds.tables(run, min(arguments.runs, FEED_RUNS))
     if run.chosen(["sound"]):
-        sound_table(run, arguments.runs)
+        sound_table(run, sound, arguments.runs)
+    if run.chosen(["covariates"]):
+        sound_table(run, described, min(arguments.runs, COVARIATE_RUNS))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from ._inference.parts import (
     DirectEffect,
     Effect,
     InstrumentSummary,
+    Moved,
     Prediction,
 )
 from ._output.report.page import Report
@@ -25,6 +26,7 @@ __all__ = [
     "Guardrail",
     "Health",
     "InstrumentSummary",
+    "Moved",
     "Need",
     "Plan",
     "Prediction",

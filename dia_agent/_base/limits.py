@@ -16,3 +16,5 @@ KEPT_DOUBTS = 5_000
 REJECT_CHARACTERS = 8_192
 QUEUED_WRITES = 100_000
 IGNORED_FIELDS = 50
+# With fewer users, trees find nothing that slopes would not.
+LEAST_FOR_TREES = 1_000

@@ -14,9 +14,12 @@ WARM_START, _UNIFORM = "the warm start", "the uniform start"
 
 
 def closed_form(problem: Problem, *, exploring: bool = True) -> Policy:
-    has_control, basis = problem.experiment.control is not None, problem.features.basis
-    how = Exploration.of(problem.later, has_control=has_control) if exploring else Exploration()
-    return warm_start(problem.nuisance, basis, problem.x, problem.allowed, how, problem.limits)
+    control, limits = problem.samples.nudges.control, problem.limits
+    how = Exploration.of(problem.later, has_control=control is not None)
+    how = how if exploring else Exploration()
+    return warm_start(
+        problem.nuisance, problem.basis, problem.x, problem.allowed, how, limits, control
+    )
 
 
 def candidates(

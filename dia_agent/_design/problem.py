@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._base.values import clean_covariates
 from .._definition.experiment import Experiment
+from .._models.basis import Basis
 from .._models.history import History, Regime
 from .._models.nuisance import Features, Nuisance
 from .._models.policy import Policy
@@ -39,6 +40,11 @@ class Problem:
     def x(self) -> Array:
         """The features of `users`."""
         return self.features(self.enrolled.covariates[self.users])
+
+    @cached_property
+    def basis(self) -> Basis:
+        """That of a new policy: with the columns that the model of uptake has learned."""
+        return replace(self.features.basis, learned=self.nuisance.uptake.inputs.learned)
 
     @property
     def later(self) -> float:

@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._definition.experiment import Experiment, effect_varies
+from .._models.eligibility import with_eligibility
 from .._models.history import History, Regime
 from .._models.linear_algebra import NotFiniteError
-from .._models.nuisance import Features, Nuisance
+from .._models.nuisance import Features, Nuisance, fit_slopes
 from .._models.policy import Policy
-from .._models.samples import Array, Samples, spaced
+from .._models.samples import Array, Rows, Samples, spaced
 from .._models.tally import Tally
 from .candidates import WARM_START, candidates, closed_form
 from .judge import MARGIN, Judge
@@ -37,7 +38,7 @@ def redesign(
     spent: float = 0.0,
 ) -> Proposal:
     """The policy for the remaining users. It needs treatments, and uses what outcomes there are."""
-    enrolled = enrolled.capped(experiment.outcome_cap)
+    enrolled = with_eligibility(enrolled.capped(experiment.outcome_cap), history.eligible)
     rows = settled_rows(enrolled.treatment)
     # Users who are eligible for one instrument alone, such as staff, are unlike the others.
     has_choice = history.eligible_sets.sum(axis=1) > 1
@@ -140,12 +141,13 @@ def _obstacle(experiment: Experiment, enrolled: int, samples: Samples, active: A
 
 
 def _fit(experiment: Experiment, samples: Samples, features: Features) -> Nuisance:
-    basis = features.basis
-    tally = Tally.of(samples, lambda rows: basis(samples.covariates[rows]), basis.width)
+    def x_of(rows: Rows) -> Array:
+        return features(samples.covariates[rows])
+
+    slopes = fit_slopes(samples, x_of, features)
+    tally = Tally.beyond(slopes, samples, x_of)
     varies = effect_varies(experiment.estimator, experiment.effect_modifiers)
-    return Nuisance.fit(
-        samples, tally, lambda rows: features(samples.covariates[rows]), features, varies=varies
-    )
+    return Nuisance.fit(samples, tally, slopes, x_of, features, varies=varies)
 
 
 def _user_count(features: Features, instruments: int) -> int:

@@ -31,6 +31,9 @@ _SHARING_COST = 0.1
 # The control's role is hardly shared, since a weak nudge in its place blurs whose effect it is.
 # This much keeps in view a nudge that may lower uptake.
 _CONTROL_COST = 0.01
+# Of the gap between the roles. For the users whom a nudge does not reach it is level with the
+# control, and chance would give it that role. So the control counts as this much lower.
+_CONTROL_LEAD = 0.15
 # On the logit scale: neither role gets under 18% of the users, whatever the noise model says.
 _MOST_GATE = 1.5
 # A softmax at this many standard deviations is closest to the probabilities of normal draws.
@@ -64,6 +67,7 @@ def warm_start(
     allowed: Array,
     exploration: Exploration,
     limits: Limits,
+    control: int | None = None,
 ) -> Policy:
     """`x` are the features of some users, and `allowed` their (users or 1, K) instruments."""
     active = np.asarray(allowed.any(axis=0))
@@ -77,14 +81,15 @@ def warm_start(
 
     posterior_sd = nuisance.uptake.uncertainty(x) / deviation.mean(axis=0)
     gap = np.ptp(merit[:, active], axis=1).mean()
+    if control is not None and basis.learned is not None:
+        merit[:, control] -= _CONTROL_LEAD * gap
     spread = np.hypot(exploration.narrowing * posterior_sd, _TIE * gap)
     temperature = _TEMPERATURE * np.median(spread[active])
     raising = (best * (choices[0] > middle)).sum(axis=1)
     raising = np.where(best.max(axis=1) < 1, raising, 0.5).clip(1e-3, 1 - 1e-3)
     gate = np.log(raising / (1 - raising)).clip(-_MOST_GATE, _MOST_GATE)
 
-    columns = nuisance.uptake.columns
-    inputs = x[: len(merit), columns]
+    columns, inputs = nuisance.uptake.inputs.places(basis.width), nuisance.uptake.inputs(x)
     gram = inputs.T @ inputs + 1e-6 * len(inputs) * np.eye(len(columns))
     wanted = np.column_stack([merit / temperature, -merit / temperature, gate])
     direct = np.zeros((basis.width, wanted.shape[1]))

@@ -32,10 +32,10 @@ def with_estimand(result: Estimate, samples: Samples, weight: Array, treatment: 
     among, sentences = result.among, []
     is_even = len(leading) == len(names) - 1 > 1
     if among == advice.MOVED and len(leading) <= _NAMED and not is_even:
-        among = f"the users whom {_listed(names, leading)} move{'s' * (len(leading) == 1)}"
+        among = f"the users whom {listed(names, leading)} move{'s' * (len(leading) == 1)}"
     elif among == advice.MOVED and not is_even:
         share = parts[leading].sum()
-        sentences.append(f"{_listed(names, leading)} have {min(share, 1):.0%} of the weight.")
+        sentences.append(f"{listed(names, leading)} have {min(share, 1):.0%} of the weight.")
     findings = _comparison(samples, leading, references)
     sentences += [one.message.partition(_REMEDY)[0] for one in findings]
     diagnostics = replace(result.diagnostics, instruments=instruments)
@@ -52,7 +52,7 @@ def _comparison(samples: Samples, leading: list[int], references: Array) -> list
     if control is not None and references[control] >= 0.5:
         return []
     against = _leading(references)
-    higher, lower = _listed(names, leading), _listed(names, against)
+    higher, lower = listed(names, leading), listed(names, against)
     if set(leading) & set(against):  # Their roles differ from user to user.
         higher, lower = "each user's stronger nudges", "their weaker ones"
     text = (
@@ -71,7 +71,7 @@ def _leading(parts: Array) -> list[int]:
     return list(order[: 1 + int(np.argmax(parts[order].cumsum() >= _MOST))])
 
 
-def _listed(names: tuple[str, ...], chosen: list[int]) -> str:
+def listed(names: tuple[str, ...], chosen: list[int]) -> str:
     words = [repr(names[z]) for z in chosen[:_NAMED]]
     words += [f"{len(chosen) - _NAMED} more"] * (len(chosen) > _NAMED)
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

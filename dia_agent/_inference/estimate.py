@@ -18,7 +18,7 @@ from .._results.health import Health
 from .headline import Figures, headline
 from .intervals import EVERYTHING, Interval, normal_quantile
 from .outlook import Outlook
-from .parts import Checkpoint, Diagnostics, Effect, Prediction
+from .parts import Checkpoint, Diagnostics, Effect, Moved, Prediction
 from .predictor import Predictor
 
 _HEADLINE = (
@@ -71,6 +71,7 @@ class Estimate(Result):
         relative_change: the effect over the baseline's size, if that is clearly away from zero.
         relative_interval: the interval of that.
         findings: all that a reader should know, each with a code and a severity.
+        moved: the kinds of users whom the nudges move most. Empty if none stands out.
     """
 
     effect: float = math.nan
@@ -99,6 +100,7 @@ class Estimate(Result):
     relative_change: float = math.nan
     relative_interval: Interval = EVERYTHING
     findings: tuple[Finding, ...] = ()
+    moved: tuple[Moved, ...] = ()
     _labels: Mapping[str, str] = field(default_factory=dict, compare=False)
     _is_rate: bool = field(default=False, compare=False)
     """Whether every treatment and every outcome was 0 or 1."""
@@ -178,6 +180,7 @@ class Estimate(Result):
             "nudges": self.nudges,
             "periods": self.periods,
             "segments": self.segments,
+            "moved": self.moved,
             "modifiers": self.modifiers,
             "history": self.history,
             "curve": self.curve,

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._models.information import fixed_split_information, information, typical
+from .._models.information import fixed_split, fixed_split_information, information, typical
 from .._models.samples import Array, Samples, spaced
 from .martingale import Martingale
 
@@ -48,9 +48,19 @@ def gain_over_fixed(samples: Samples, fit: Martingale) -> float:
     x, weight = fit.x[rows], terms.weight[rows]
     slope = np.mean(weight * model.uptake.lift(samples.take(rows), x))
     own = slope**2 / (np.mean(weight**2 * terms.variance[rows]) or math.nan)
-    uptake, variance = (table.mean(axis=0) for table in model.tables(x))
+    tables = model.tables(x)
+    uptake, variance = (table.mean(axis=0) for table in tables)
     precision = len(samples) / (float(samples.treatment.var()) or math.inf)
     # What the best known instrument shares with the others is the error of their common level.
     unseen = model.uptake.uncertainty(x) ** 2
     fixed = fixed_split_information(uptake, unseen - unseen.min(), variance, control, precision)
-    return float(own / (fixed or math.nan))
+    gain = float(own / (fixed or math.nan))
+    if len(tables[0]) == 1:
+        return gain
+    # Its analyst could learn who responds as well as we did, which leaves the gain of the design.
+    assert samples.probabilities is not None
+    logged = samples.probabilities(rows)
+    split = np.where(logged > 0, fixed_split(len(uptake), control), 0)
+    split /= split.sum(axis=1, keepdims=True)
+    ours, theirs = (float(information(table, *tables).sum()) for table in (logged, split))
+    return min(gain, ours / (theirs or math.nan))

@@ -12,6 +12,7 @@ from .._base.display import number, span
 from .._base.errors import InputError
 from .._definition.estimator import Estimator
 from .._definition.experiment import effect_varies
+from .._models.eligibility import with_eligibility
 from .._models.samples import Array, Samples, is_binary
 from .._results.findings import Finding
 from . import advice, checks, effects
@@ -21,6 +22,7 @@ from .estimand import with_estimand
 from .estimate import Estimate, with_findings
 from .history import shares_at_looks, with_effect
 from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
+from .moved import with_moved
 from .outlook import Horizon
 from .parts import Diagnostics, Effect, InstrumentSummary
 from .predictions import Regressors, linear_fit, with_predictions
@@ -85,6 +87,8 @@ def _unchecked(
     by_martingale = is_logged and enrolled.cluster is None
     if not is_logged:
         enrolled = _with_constant_shares(enrolled)
+    elif by_martingale:
+        enrolled = with_eligibility(enrolled, enrolled.possible)
     complete = samples = enrolled.complete()
     result = _blank(enrolled, complete, level, is_logged=is_logged)
     varies = effect_varies(estimator, effect_modifiers)
@@ -146,6 +150,7 @@ def _with_parts_and_checks(
         result = checks.with_inequality(result, samples, weight)
         result = checks.with_drift(result, samples, scores, untreated)
         result = with_estimand(result, samples, weight, scores.treatment)
+        result = with_moved(result, samples, scores, weight)
         result = _with_gain(result, scores)
         findings = [*checks.extreme_outcomes(scores, samples.outcome), *_few_clusters(samples)]
     return effects.with_segments(_with_advice(result, findings), samples, scores, varies)

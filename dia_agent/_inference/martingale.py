@@ -48,7 +48,10 @@ class Martingale:
         return replace(self, terms=replace(self.terms, weight=weight))
 
     def untreated(self, samples: Samples, effect: float) -> Array:
-        """The outcomes less the effect, and less the latest model of the baseline."""
+        """The outcomes less the effect, and less the latest model of the baseline.
+
+        That is without its trees, which fit the users whom they have seen better than the rest.
+        """
         latest = self.terms.latest
         effects = self.x @ latest.effect if self.varies else effect
         return np.asarray(samples.outcome - effects * samples.treatment - self.x @ latest.baseline)

@@ -85,6 +85,27 @@ class InstrumentSummary:
 
 
 @dataclass(frozen=True)
+class Moved:
+    """A group of users whom some nudges move clearly more than they move the others.
+
+    Attributes:
+        nudges: those nudges, the weightiest first.
+        users: who they are, in words.
+        share: their share of all users.
+        lift: by how much the nudges raise their mean treatment, against the control.
+        others_lift: the same for the other users.
+        weight: their share of the extra uptake that the estimate rests on.
+    """
+
+    nudges: tuple[str, ...]
+    users: str
+    share: float
+    lift: float
+    others_lift: float
+    weight: float
+
+
+@dataclass(frozen=True)
 class DirectEffect:
     """What would follow if the leading nudge changed the outcome other than by the treatment.
 

@@ -49,6 +49,8 @@ class Scores:
     """Whether `std_error` is the textbook's, without the score's inflation."""
     is_levelled: bool = False
     """Whether users differ over time, so that each period counts by their number."""
+    uptake: Callable[[Array], Array] | None = None
+    """The latest model's (rows or 1, K), for some row numbers."""
     gain: float = math.nan
     gain_over_fixed: float = math.nan
     findings: tuple[Finding, ...] = ()
@@ -87,6 +89,7 @@ def martingale_scores(
         outcome=fit.outcome(),
         treatment=fit.terms.treatment,
         rate=_rate(enrolled, fit, scores[0], serving),
+        uptake=lambda rows: fit.terms.latest.uptake.mean(fit.x[rows]),
         gain=gain_over_uniform(samples, fit),
         gain_over_fixed=gain_over_fixed(samples, fit),
         is_levelled=is_levelled,

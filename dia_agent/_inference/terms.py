@@ -29,9 +29,9 @@ import numpy as np
 from .._models.drift import TRAIL, detrended, trailing_mean
 from .._models.information import LEAST_SHARE, at, centre, information
 from .._models.nudges import Nudges
-from .._models.nuisance import Features, Nuisance
-from .._models.samples import Array, Samples, chunks, spaced
-from .._models.tally import FIRST_STRETCH, Tally, by_arm, stretch_ends
+from .._models.nuisance import Features, Nuisance, fit_slopes
+from .._models.samples import Array, Samples, by_arm, chunks, spaced
+from .._models.tally import FIRST_STRETCH, Tally, stretch_ends
 from .._models.uptake import Uptake
 
 # These first users get no weight, since no model has been fitted before them.
@@ -42,9 +42,9 @@ _POLICY_TRAIL = 50
 # a 4% chance beside others with 50%, but not a user for whom the policy chose useless nudges.
 LEAST_YIELD = 0.15
 # Mean uptakes are refreshed after every stretch. All else is slow to fit and slow to change, and is
-# refitted once the sample has grown by this factor: the first up to that many rows, then the
-# second.
-_REFIT_GROWTH, _MANY_ROWS, _LATER_REFIT_GROWTH = 1.3, 8_000, 2.0
+# refitted once the sample has grown by this factor: the first up to that many rows, while it is
+# still being learned who responds, and then the second.
+_REFIT_GROWTH, _MANY_ROWS, _LATER_REFIT_GROWTH = 1.3, 50_000, 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,29 +71,33 @@ class Terms:
     def fit(cls, samples: Samples, x: Array, features: Features, *, varies: bool) -> Terms:
         """`x` are the samples' features."""
         count, arms = len(samples), len(samples.instruments)
-        basis, ends = x[:, : features.basis.width], stretch_ends(count)
-        tally = Tally.of(samples, basis.__getitem__, basis.shape[1])
+        ends = stretch_ends(count)
         weight, residual, treatment, variance, capped = columns = np.zeros((5, count))
-        unit, exposure = np.zeros(count), np.zeros((arms, basis.shape[1]))
-        pilots, refit_at = [np.zeros(x.shape[1])], 0.0
+        unit, pilots, refit_at = np.zeros(count), [np.zeros(x.shape[1])], 0
         for stretches, (start, stop) in enumerate(pairwise(ends), 1):
-            past, stretch = tally.head(stretches), slice(start, stop)
             if start >= refit_at:
+                refit_at = _next_refit(start, ends)
                 earlier = samples.take(slice(start))
-                nuisance = Nuisance.fit(earlier, past, x.__getitem__, features, varies=varies)
-                refit_at = start * (_REFIT_GROWTH if start < _MANY_ROWS else _LATER_REFIT_GROWTH)
+                slopes = fit_slopes(earlier, x.__getitem__, features)
+                tally = Tally.beyond(slopes, samples.take(slice(refit_at)), x.__getitem__)
+                past = tally.head(stretches)
+                nuisance = Nuisance.fit(
+                    earlier, past, slopes, x.__getitem__, features, varies=varies
+                )
+                nuisance = nuisance.with_full_baseline(earlier, x[:start], features)
+                exposure = _exposure(samples, x, weight, slice(0, start), nuisance.uptake)
             else:
+                past = tally.head(stretches)
                 nuisance = nuisance.refreshed(past, samples)
             pilots.append(nuisance.effect)
 
+            stretch = slice(start, stop)
             direction = direction_of(nuisance.uptake, exposure, past, samples.nudges)
             for rows in chunks(start, stop, arms):
                 columns[:, rows] = _terms(samples, x, rows, nuisance, direction, varies)
             unit[stretch] = nuisance.uptake.widest_gap(x[spaced(start, 200)])
             weight[stretch] = _ratio(weight[stretch], unit[stretch])
-            if _has_one_contrast(samples.nudges, arms):
-                weighted = weight[stretch, None] * basis[stretch]
-                exposure += by_arm(samples.instrument[stretch], weighted, arms)
+            exposure += _exposure(samples, x, weight, stretch, nuisance.uptake)
         return cls(
             weight=weight,
             residual=residual,
@@ -108,20 +112,36 @@ class Terms:
         )
 
 
+def _next_refit(start: int, ends: list[int]) -> int:
+    growth = _REFIT_GROWTH if start < _MANY_ROWS else _LATER_REFIT_GROWTH
+    return next((end for end in ends if end >= growth * start), ends[-1])
+
+
+def _exposure(samples: Samples, x: Array, weight: Array, rows: slice, uptake: Uptake) -> Array:
+    """(K, m): the sums of weight * inputs over these rows, where `direction_of` needs them."""
+    total, arms = np.zeros(uptake.coefficients.shape), len(samples.instruments)
+    if _has_one_contrast(samples.nudges, arms):
+        for some in chunks(rows.start, rows.stop, len(total.T)):
+            total += by_arm(
+                samples.instrument[some], weight[some, None] * uptake.inputs(x[some]), arms
+            )
+    return total
+
+
 def _has_one_contrast(nudges: Nudges, instruments: int) -> bool:
     """Whether the main contrast is known from the start, so that only its sign is in doubt."""
     return nudges.control is not None or instruments == 2
 
 
 def direction_of(uptake: Uptake, exposure: Array, past: Tally, nudges: Nudges) -> Uptake:
-    """The uptake that the weights follow. `exposure` sums weight * basis over the earlier rows.
+    """The uptake that the weights follow. `exposure` sums weight * inputs over the earlier rows.
 
     The score's sign does not matter, as long as it stays. So a known contrast need not wait for its
     sign to be learned, and with a single nudge the weights are those of a fixed split.
     """
     if not _has_one_contrast(nudges, len(exposure)):
         return uptake
-    shares = past.basis[:, :, 0].sum(axis=0) / past.basis[:, :, 0].sum()
+    shares = past.counts.sum(axis=0) / past.counts.sum()
     return uptake.along(exposure - np.outer(shares, exposure.sum(axis=0)))
 
 
@@ -155,7 +175,8 @@ def _terms(
         target = np.broadcast_to(_widest_gap(propensities, uptake) ** 2, weight.shape)
         factor, capped = _to_target(known, target, _POLICY_TRAIL, LEAST_YIELD)
 
-    residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment - x @ nuisance.baseline
+    residual = samples.outcome[rows] - (x @ nuisance.effect) * treatment
+    residual -= nuisance.expected_baseline(x)
     columns = weight * factor, detrended(residual), treatment_less_mean, own_variance, capped
     return [column[lead:] for column in columns]
 

@@ -261,7 +261,7 @@ def _propensities(
     eligible = np.array([not_in(mask, width) for mask in sets])
     eligible = eligible if is_alike else eligible[[sets[mask] for mask in ineligible]]
     covariates = Covariates.of([*users], log.experiment.covariates)
-    return policy.probabilities(covariates, eligible & not_in(paused, width))
+    return policy.probabilities(covariates, eligible, not_in(paused, width))
 
 
 async def recalled(log: Log, tx: Transaction, rows: Sequence[Row]) -> list[Assignment]:

@@ -1,7 +1,8 @@
 """A flexible, bounded basis of the covariates that no change of scale can alter.
 
 A number becomes Legendre polynomials of its rank, so outliers and units do not matter. A category
-becomes dummies; an unseen one has none. Products of pairs are added while they are few.
+becomes dummies; an unseen one has none. Products of pairs are added while they are few. A policy's
+basis ends with the columns that were learned from the users.
 
 Each stored policy holds its own `Basis`, so `__call__` is part of the log's format. `fit` is not.
 """
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .rules import Learned
 from .samples import Array, Categories, Covariates, spaced
 
 # Part of the stored format. A quartic can follow two peaks.
@@ -29,7 +31,7 @@ class Basis:
     """Column j is (primitive[left[j]] * primitive[right[j]] - centre[j]) / scale[j].
 
     The primitives are 1; then for each degree, each number's polynomial; each number's missing
-    flag; and each category's dummies. Column 0 is the intercept.
+    flag; each category's dummies; and the flags of eligibility. Column 0 is the intercept.
     """
 
     ranks: dict[str, tuple[Array, Array]]
@@ -40,6 +42,9 @@ class Basis:
     scale: Array
     groups: Array
     """Columns of one group, such as one covariate's dummies, are shrunk together."""
+    eligible: tuple[int, ...] = ()
+    """The instruments whose eligibility counts. Where it is not known, a user is eligible."""
+    learned: Learned | None = None
 
     @classmethod
     def fit(cls, covariates: Covariates) -> Basis:
@@ -50,8 +55,10 @@ class Basis:
                 levels[name] = [level for level, _ in column.by_frequency()[:_MOST_LEVELS]]
             elif not np.isnan(column).all():
                 ranks[name] = _rank_knots(column[~np.isnan(column)])
-        left, right, groups = _terms(ranks, levels)
-        raw = cls(ranks, levels, left, right, np.zeros(len(left)), np.ones(len(left)), groups)
+        eligible = tuple(sorted(covariates.eligible))
+        left, right, groups = _terms(ranks, levels, len(eligible))
+        unscaled = np.zeros(len(left)), np.ones(len(left))
+        raw = cls(ranks, levels, left, right, *unscaled, groups, eligible)
         if len(left) == 1:
             return raw
         values = raw(covariates)
@@ -73,7 +80,19 @@ class Basis:
 
     @property
     def width(self) -> int:
-        return len(self.left)
+        return len(self.left) + (self.learned.width if self.learned else 0)
+
+    @property
+    def inputs(self) -> Array:
+        """The columns that trees split on: each is a rank, a dummy or a flag as it is.
+
+        Eligibility alone gets no trees, so that they are only loaded where covariates are declared.
+        """
+        numbers = len(self.ranks)
+        if not (numbers or self.levels):
+            return np.zeros(0, int)
+        is_curved = (self.left > numbers) & (self.left <= _DEGREE * numbers)
+        return np.flatnonzero((self.left > 0) & (self.right == 0) & ~is_curved)
 
     def __call__(self, covariates: Covariates) -> Array:
         """The (n, d) basis."""
@@ -92,13 +111,18 @@ class Basis:
         for name, levels in self.levels.items():
             codes = covariates.categories(name).recoded(levels)
             parts.append(np.arange(len(levels))[:, None] == codes)
+        parts += [ones * covariates.eligible.get(z, 1) for z in self.eligible]
         primitives = np.concatenate(parts)
         columns: Array = primitives[self.left]
         products = np.flatnonzero(self.right)
         columns[products] *= primitives[self.right[products]]
         columns -= self.centre[:, None]
         columns /= self.scale[:, None]
-        return columns.T
+        if self.learned is None:
+            return columns.T
+        # One product a row: a user's numbers then do not depend on who shares the batch.
+        terms = np.ascontiguousarray(self.learned.terms(columns.T))[:, None, :]
+        return np.column_stack([columns.T, (terms @ self.learned.weights)[:, 0]])
 
     def to_numbers(self) -> dict[str, Any]:
         # Lists of pairs, because the order of covariates matters and JSON objects have none.
@@ -106,12 +130,20 @@ class Basis:
             "ranks": [[name, x.tolist(), u.tolist()] for name, (x, u) in self.ranks.items()],
             "levels": [[name, levels] for name, levels in self.levels.items()],
             **{name: getattr(self, name).tolist() for name in _ARRAYS},
+            **({"eligible": list(self.eligible)} if self.eligible else {}),
+            **({"learned": self.learned.to_numbers()} if self.learned else {}),
         }
 
     @classmethod
     def from_numbers(cls, numbers: dict[str, Any]) -> Basis:
         ranks = {name: (np.array(x), np.array(u)) for name, x, u in numbers["ranks"]}
-        return cls(ranks, dict(numbers["levels"]), *(np.array(numbers[name]) for name in _ARRAYS))
+        return cls(
+            ranks=ranks,
+            levels=dict(numbers["levels"]),
+            **{name: np.array(numbers[name]) for name in _ARRAYS},
+            eligible=tuple(numbers.get("eligible", ())),
+            learned=Learned.from_numbers(numbers["learned"]) if "learned" in numbers else None,
+        )
 
 
 _ARRAYS = ("left", "right", "centre", "scale", "groups")
@@ -130,7 +162,7 @@ def _rank_knots(values: Array) -> tuple[Array, Array]:
 
 
 def _terms(
-    ranks: dict[str, tuple[Array, Array]], levels: dict[str, list[str | None]]
+    ranks: dict[str, tuple[Array, Array]], levels: dict[str, list[str | None]], flags: int
 ) -> tuple[Array, Array, Array]:
     """Which primitives to multiply for each column, and the column's group."""
     groups: list[list[tuple[int, int]]] = [[(0, 0)]]
@@ -145,6 +177,7 @@ def _terms(
         groups.append([(dummy, 0) for dummy in (dummies[1:] if len(names) == 2 else dummies)])
         main.append(dummies)
         start += len(names)
+    groups += [[(flag, 0)] for flag in range(start, start + flags)]
     pairs = list(combinations(main, 2))
     if sum(len(one) * len(other) for one, other in pairs) <= _MOST_PRODUCTS:
         groups += [[(i, j) for i in one for j in other] for one, other in pairs]

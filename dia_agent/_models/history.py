@@ -50,8 +50,9 @@ class History:
 
     def under(self, regime: Regime, rows: Array) -> Array:
         """(rows, K): what these users would have been drawn from in that regime."""
-        allowed = self.eligible(rows) & regime.active
-        return regime.policy.probabilities(self.covariates[rows], allowed)
+        return regime.policy.probabilities(
+            self.covariates[rows], self.eligible(rows), regime.active
+        )
 
     def mixture(self, rows: Array, *groups: Array) -> list[Array]:
         """For each group of users, the (rows, K) mean of their policies: eqn:multirss's divisor.

@@ -11,17 +11,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.limits import LEAST_FOR_TREES
 from .basis import Basis
 from .drift import detrended
 from .noise import Noise
-from .samples import Array, Covariates, Samples, spaced, spread
+from .reach import Sample, fit_reach
+from .samples import Array, Covariates, Rows, Samples, spaced, spread
 from .shrinkage import regress, shrunken_solve
 from .slopes import Slopes
 from .tally import Tally
+from .trees import Boosted
 from .uptake import Uptake
 
-# Small lifts need many rows to show how they vary with the covariates. The models of the outcome
-# hardly change past far fewer.
+# Small lifts need many rows to show how they vary with the covariates. The pilot effect and the
+# noise hardly change past far fewer.
 _SLOPE_ROWS, OUTCOME_ROWS = 100_000, 16_384
 # Without this many outcomes there is no model of them, and all instruments count as equally noisy.
 _LEAST_OUTCOMES = 12
@@ -63,6 +66,22 @@ class Features:
         return np.vstack([self.basis(covariates).T, *extra]).T
 
 
+def fit_slopes(samples: Samples, x_of: Callable[[Rows], Array], features: Features) -> Slopes:
+    """How uptake varies from user to user. `x_of` gives the features of some of the rows."""
+    basis, instruments = features.basis, len(samples.instruments)
+    if basis.width == 1:
+        return Slopes.none(instruments)
+    rows = spaced(len(samples), _SLOPE_ROWS)
+    is_whole = len(rows) == len(samples)
+    x = x_of(slice(len(rows)) if is_whole else rows)[:, : basis.width]
+    seen = basis.groups, samples.instrument[rows], samples.treatment[rows]
+    if len(samples) >= LEAST_FOR_TREES:
+        basis_of = x.__getitem__ if is_whole else lambda some: x_of(some)[:, : basis.width]
+        if reach := fit_reach(samples, basis.inputs, basis_of, Sample(rows, x)):
+            return Slopes.beyond(reach, x, *seen)
+    return Slopes.fit(x, *seen, instruments)
+
+
 @dataclass(frozen=True)
 class Nuisance:
     uptake: Uptake
@@ -74,25 +93,22 @@ class Nuisance:
     noise_level: float | None
     """The residual variance, in the outcome's units; None without outcomes."""
     slopes: Slopes
+    trees: Boosted | None = None
+    """Of what `baseline` leaves."""
 
     @classmethod
     def fit(
         cls,
         samples: Samples,
         tally: Tally,
-        x_of: Callable[[Array], Array],
+        slopes: Slopes,
+        x_of: Callable[[Rows], Array],
         features: Features,
         *,
         varies: bool,
     ) -> Nuisance:
-        """Every treatment must be known. `x_of` gives the features of some of the rows."""
-        instruments, groups = len(samples.instruments), features.groups
-        slopes = Slopes.none(instruments)
-        if features.basis.width > 1:
-            rows = spaced(len(samples), _SLOPE_ROWS)
-            basis = x_of(rows)[:, : features.basis.width]
-            taken = samples.instrument[rows], samples.treatment[rows]
-            slopes = Slopes.fit(basis, groups, *taken, instruments)
+        """Every treatment must be known. The baseline is only as good as a design needs."""
+        groups = features.groups
         nothing = np.zeros(len(groups))
         without_outcomes = cls(
             uptake=Uptake.fit(tally, slopes, samples.nudges),
@@ -111,6 +127,20 @@ class Nuisance:
     def refreshed(self, tally: Tally, samples: Samples) -> Nuisance:
         """With each instrument's mean uptake brought up to date, which is quick."""
         return replace(self, uptake=Uptake.fit(tally, self.slopes, samples.nudges))
+
+    def with_full_baseline(self, samples: Samples, x: Array, features: Features) -> Nuisance:
+        """From all of these complete samples, with trees where they help."""
+        if x.shape[1] == 1 or len(samples) < LEAST_FOR_TREES:
+            return self
+        untreated = detrended(samples.outcome - (x @ self.effect) * samples.treatment)
+        baseline = regress(x, x.T @ x, untreated, features.groups)
+        residual = untreated - x @ baseline
+        return replace(
+            self, baseline=baseline, trees=Boosted.fit(x, features.basis.inputs, residual)
+        )
+
+    def expected_baseline(self, x: Array) -> Array:
+        return np.asarray(x @ self.baseline + (self.trees(x) if self.trees else 0))
 
     def _with_outcomes(self, samples: Samples, x: Array, groups: Array, varies: bool) -> Nuisance:
         lift = self.uptake.lift(samples, x)

@@ -18,7 +18,7 @@ log's format.
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -67,13 +67,20 @@ class Policy:
         arrays = (self.direct, self.hidden, self.output, self.basis.centre, self.basis.scale)
         return all((np.abs(array) < 1e100).all() for array in arrays) and 0 < self.floor <= 1
 
-    def probabilities(self, covariates: Covariates, allowed: Array | None = None) -> Array:
-        """(n, K) probabilities. `allowed` is (n, K), (1, K) or None for all.
+    def probabilities(
+        self, covariates: Covariates, eligible: Array | None = None, active: Array | bool = True
+    ) -> Array:
+        """(n, K) probabilities. `eligible` is (n, K), (1, K) or None for all, and `active` is (K,).
 
-        A row for which nothing is allowed gets zeros.
+        A row for which nothing is both gets zeros.
         """
-        if allowed is None:
-            allowed = np.ones((1, self.instruments), bool)
+        if eligible is None:
+            eligible = np.ones((1, self.instruments), bool)
+        if self.basis.eligible:
+            covariates = replace(
+                covariates, eligible={z: eligible[:, z] for z in self.basis.eligible}
+            )
+        allowed = eligible & active
         own, later = self.instruments, allowed.shape[1] - self.instruments
         propensities = mixed(
             self.outputs(covariates), allowed[:, :own], self.floor, self.caps, self.trial

@@ -58,6 +58,8 @@ class Covariates:
 
     columns: Mapping[str, Column]
     count: int
+    eligible: Mapping[int, Array] = field(default_factory=dict)
+    """For some instruments, whether each user may get it. Only the working models read this."""
 
     @classmethod
     def of(cls, users: Sequence[Mapping[str, Any]], kinds: Kinds) -> Covariates:
@@ -82,7 +84,8 @@ class Covariates:
 
     def __getitem__(self, rows: Rows) -> Covariates:
         count = len(range(self.count)[rows]) if isinstance(rows, slice) else len(rows)
-        return Covariates({name: column[rows] for name, column in self.columns.items()}, count)
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Covariates(columns, count, {z: flags[rows] for z, flags in self.eligible.items()})
 
     def kinds(self) -> Kinds:
         return {
@@ -145,6 +148,11 @@ class Samples:
             instrument_columns=None if columns is None else columns[rows],
         )
 
+    def possible(self, rows: Rows) -> Array:
+        """(rows, K): the instruments that each user could have got."""
+        assert self.probabilities is not None
+        return self.probabilities(rows) > 0
+
     def left_to_chance(self) -> Array:
         """The rows of those who could have got another instrument. The rest tell nothing."""
         is_random = np.ones(len(self), bool)
@@ -186,3 +194,8 @@ def by_cluster(values: Array, cluster: Array | None) -> Array:
     if cluster is None:
         return values
     return np.add.reduceat(values, np.flatnonzero(np.diff(cluster, prepend=-1)))
+
+
+def by_arm(instrument: Array, columns: Array, instruments: int) -> Array:
+    """(K, columns): the sums over each instrument's rows."""
+    return np.column_stack([np.bincount(instrument, column, instruments) for column in columns.T])

@@ -18,9 +18,13 @@ FIRST_PRIOR = 0.05
 _PENALTY = 1.5
 
 
-def updated_prior(squares: Array, dof: Array, groups: Array) -> Array:
-    """Each column's prior variance, from its squared coefficient and its degrees of freedom."""
-    prior = np.bincount(groups, squares) / (np.bincount(groups, dof) + _PENALTY)
+def updated_prior(squares: Array, dof: Array, groups: Array, tries: float = 1) -> Array:
+    """Each column's prior variance, from its squared coefficient and its degrees of freedom.
+
+    The penalty grows with the `tries`, so that hardly any of so many groups stays on by chance.
+    """
+    penalty = _PENALTY * max(np.log(tries), 1)
+    prior = np.bincount(groups, squares) / (np.bincount(groups, dof) + penalty)
     return np.maximum(prior, 1e-9).take(groups)
 
 

@@ -4,15 +4,19 @@
 
 The prior of each group of columns is learned across instruments, so a covariate that matters to
 none costs almost nothing. Only the slopes are kept, since `pooling` fits the intercepts better.
+What `reach` has learned is taken out of A first, and its columns follow those of the basis.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .drift import detrended
+from .information import weighted_sum
+from .reach import Reach
+from .rules import Learned
 from .samples import Array, spread
 from .shrinkage import FIRST_PRIOR, updated_prior
 
@@ -23,21 +27,43 @@ _LEAST_INTERCEPT_PRIOR = 1e-3
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Inputs:
+    """The m columns that uptake is linear in. The first is the intercept."""
+
     columns: Array
-    """The m columns of the basis that are used. The first is the intercept."""
+    """Those of the basis."""
+    learned: Learned | None = None
+
+    def __call__(self, basis: Array) -> Array:
+        """(n, m), or (1, 1) when no covariate is used."""
+        if self.learned is None:
+            return np.ones((1, 1)) if len(self.columns) == 1 else basis[:, self.columns]
+        return np.concatenate([basis.T[self.columns], self.learned(basis).T]).T
+
+    def places(self, width: int) -> Array:
+        """In a basis of this width that ends with the learned columns."""
+        learned = self.learned.width if self.learned else 0
+        return np.append(self.columns, np.arange(width - learned, width))
+
+
+@dataclass(frozen=True)
+class Slopes:
+    inputs: Inputs
     coefficients: Array
     """(K, m - 1)"""
     covariance: Array
     """(K, m - 1, m - 1), of each instrument's own part."""
+    responsiveness: Array
+    """(m,): coefficients of what a nudge's strength is multiplied by. Its mean square is 1."""
     noise: float | None
     """The variance of the treatment that is left; None if there are no slopes."""
+    level: float | None
+    """The mean treatment that they were fitted around."""
 
     @classmethod
     def none(cls, instruments: int) -> Slopes:
-        return cls(
-            np.zeros(1, int), np.zeros((instruments, 0)), np.zeros((instruments, 0, 0)), None
-        )
+        empty = np.zeros((instruments, 0)), np.zeros((instruments, 0, 0))
+        return cls(Inputs(np.zeros(1, int)), *empty, np.ones(1), None, None)
 
     @classmethod
     def fit(
@@ -51,10 +77,29 @@ class Slopes:
         groups = np.unique(groups[columns], return_inverse=True)[1]
         coefficients, covariance, noise = _hierarchy(grams, groups)
         return cls(
-            columns=columns,
+            inputs=Inputs(columns),
             coefficients=scale * coefficients[:, 1:],
             covariance=scale**2 * covariance[:, 1:, 1:],
+            responsiveness=np.eye(len(columns))[0],
             noise=scale**2 * noise,
+            level=float(treatment.mean()),
+        )
+
+    @classmethod
+    def beyond(
+        cls, reach: Reach, basis: Array, groups: Array, instrument: Array, treatment: Array
+    ) -> Slopes:
+        learned, loadings = reach.learned(basis), reach.loadings.copy()
+        left = treatment - weighted_sum(learned, loadings[instrument])
+        slopes = cls.fit(basis, groups, instrument, left, len(loadings))
+        loadings[:, 0] = 0  # The strengths are fitted anew with every stretch of users.
+        responsiveness = np.append(slopes.responsiveness, np.eye(learned.shape[1])[0])
+        return replace(
+            slopes,
+            inputs=replace(slopes.inputs, learned=reach.learned),
+            coefficients=np.column_stack([slopes.coefficients, loadings]),
+            covariance=np.pad(slopes.covariance, ((0, 0), *[(0, learned.shape[1])] * 2)),
+            responsiveness=responsiveness / np.sqrt(np.mean((1 + learned[:, 0]) ** 2)),
         )
 
 
@@ -97,7 +142,8 @@ def _hierarchy(grams: Array, groups: Array) -> tuple[Array, Array, float]:
 
         absorbed = ((gain @ shared_covariance) * gain).sum(axis=2) / prior
         dof = (gain.diagonal(axis1=1, axis2=2) - absorbed).clip(0).sum(axis=0)
-        prior = updated_prior((own**2).sum(axis=0), dof, groups)
+        # Lifts are so small that one false slope among them can cost a third of the information.
+        prior = updated_prior((own**2).sum(axis=0), dof, groups, tries=groups.max() / 2)
         prior[0] = max(prior[0], _LEAST_INTERCEPT_PRIOR)
         shared_dof = 1 - shared_covariance.diagonal() / shared_prior
         shared_prior = updated_prior(shared**2, shared_dof, groups)

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .information import weighted_sum
 from .samples import Array, Samples, chunks
+from .slopes import Slopes
 
 FIRST_STRETCH = 12
 # Each stretch adds this share to the rows before it, and the score's weights are refreshed after
@@ -26,37 +28,46 @@ def stretch_ends(count: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Tally:
+    """Each user counts by their responsiveness r, which is 1 until they are known to differ."""
+
     origin: float
     """Taken off every treatment, so that no digits are lost."""
-    basis: Array
-    """(stretches, K, d): the sums of the basis. Column 0 counts the rows."""
+    counts: Array
+    """(stretches, K): the sums of r^2."""
     treatment: Array
-    """(stretches, K)"""
+    """(stretches, K): the sums of r times what the slopes leave of the treatment."""
     squares: Array
-    """(stretches,)"""
+    """(stretches,), of the treatment."""
 
     @classmethod
-    def of(cls, samples: Samples, basis: Callable[[slice], Array], width: int) -> Tally:
-        """`basis` gives the `width` columns for some rows. Every treatment must be known."""
-        ends, instruments = stretch_ends(len(samples)), len(samples.instruments)
+    def of(cls, samples: Samples) -> Tally:
+        """Without covariates. Every treatment must be known."""
         origin = float(samples.treatment[0])
-        sums = np.zeros((len(ends), instruments, width))
-        treatment, squares = np.zeros((len(ends), instruments)), np.zeros(len(ends))
-        for index, (start, stop) in enumerate(zip([0, *ends], ends, strict=False)):
-            z, taken = samples.instrument[start:stop], samples.treatment[start:stop] - origin
-            sums[index, :, 0] = np.bincount(z, minlength=instruments)
-            treatment[index], squares[index] = np.bincount(z, taken, instruments), taken @ taken
-            for rows in chunks(start, stop, width) if width > 1 else ():
-                sums[index, :, 1:] += by_arm(
-                    samples.instrument[rows], basis(rows)[:, 1:], instruments
-                )
-        return cls(origin, sums, treatment, squares)
+        return cls._summed(samples, origin, np.ones(len(samples)), samples.treatment - origin)
+
+    @classmethod
+    def beyond(cls, slopes: Slopes, samples: Samples, basis: Callable[[slice], Array]) -> Tally:
+        """`basis` gives its columns for some rows."""
+        if slopes.level is None:
+            return cls.of(samples)
+        responsiveness, left = np.empty(len(samples)), samples.treatment - slopes.level
+        for rows in chunks(0, len(samples), len(slopes.responsiveness)):
+            inputs = slopes.inputs(basis(rows))
+            responsiveness[rows] = inputs @ slopes.responsiveness
+            left[rows] -= weighted_sum(inputs[:, 1:], slopes.coefficients[samples.instrument[rows]])
+        return cls._summed(samples, slopes.level, responsiveness, left)
+
+    @classmethod
+    def _summed(cls, samples: Samples, origin: float, responsiveness: Array, left: Array) -> Tally:
+        ends, arms = stretch_ends(len(samples)), len(samples.instruments)
+        stretch = np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
+        cell, size = stretch * arms + samples.instrument, len(ends) * arms
+        counts, sums = (
+            np.bincount(cell, responsiveness * values, size).reshape(-1, arms)
+            for values in (responsiveness, left)
+        )
+        return cls(origin, counts, sums, np.bincount(stretch, (samples.treatment - origin) ** 2))
 
     def head(self, stretches: int) -> Tally:
         first = slice(stretches)
-        return Tally(self.origin, self.basis[first], self.treatment[first], self.squares[first])
-
-
-def by_arm(instrument: Array, columns: Array, instruments: int) -> Array:
-    """(K, columns): the sums over each instrument's rows."""
-    return np.column_stack([np.bincount(instrument, column, instruments) for column in columns.T])
+        return Tally(self.origin, self.counts[first], self.treatment[first], self.squares[first])

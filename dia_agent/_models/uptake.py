@@ -1,10 +1,10 @@
 """The first stage p(x, z) = E[A | x, z], with its uncertainty.
 
-    p(x, z) = intercept[z] + basis(x) . slopes[z]
+    p(x, z) = level + strength[z] * responsiveness(x) + inputs(x) . slopes[z]
 
-`slopes` fits the second part. What it leaves is averaged by instrument, allowing for drift
-(`drift`), and the instruments then share strength (`pooling`). Predictions are for the latest
-period.
+`reach` and `slopes` fit the functions of x. What they leave gives each instrument's strength,
+allowing for drift (`drift`), and the instruments then learn from each other (`pooling`).
+Predictions are for the latest period.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from .information import at, weighted_sum
 from .nudges import Nudges
 from .pooling import pool
 from .samples import Array, Samples, chunks
-from .slopes import Slopes
+from .slopes import Inputs, Slopes
 from .tally import Tally
 
 # Of the treatment's variance. Even instruments that fix the treatment are not taken as known at
@@ -29,8 +29,7 @@ _LEAST_NOISE = 1e-3
 
 @dataclass(frozen=True)
 class Uptake:
-    columns: Array
-    """The m columns of the basis that are used."""
+    inputs: Inputs
     coefficients: Array
     """(K, m)"""
     covariance: Array
@@ -38,14 +37,14 @@ class Uptake:
 
     @classmethod
     def fit(cls, tally: Tally, slopes: Slopes, nudges: Nudges) -> Uptake:
-        counts, sums = tally.basis[:, :, 0], tally.treatment
+        counts, sums = tally.counts, tally.treatment
         arm_counts, count = counts.sum(axis=0), counts.sum()
         seen = np.maximum(arm_counts, 1)
         centre = sums.sum() / count
         variance = tally.squares.sum() / count - centre**2
         if variance <= 0:  # Without a scale, the prior says nothing either.
             level = np.full((len(seen), 1), tally.origin + centre)
-            return cls(np.zeros(1, int), level, np.zeros((len(seen), 1, 1)))
+            return cls(Inputs(np.zeros(1, int)), level, np.zeros((len(seen), 1, 1)))
         scale = math.sqrt(variance)
         noise = slopes.noise
         if noise is None:  # The variance within instruments, with one more row of the overall one.
@@ -53,19 +52,19 @@ class Uptake:
             noise = (within + scale**2) / (count - np.count_nonzero(arm_counts) + 1)
         noise = max(noise / scale**2, _LEAST_NOISE)
 
-        basis = tally.basis[:, :, slopes.columns[1:]]
-        left = sums - centre * counts - np.einsum("skj,kj->sk", basis, slopes.coefficients)
-        means = steady_means(counts, left / scale, noise)
+        means = steady_means(counts, (sums - centre * counts) / scale, noise)
         pooled = pool(means, arm_counts / noise, nudges)
-        intercepts = tally.origin + centre + scale * pooled.mean
+        strengths, responsiveness = centre + scale * pooled.mean, slopes.responsiveness
+        coefficients = np.insert(slopes.coefficients, 0, tally.origin, axis=1)
+        coefficients += np.outer(strengths, responsiveness)
 
         covariance = np.pad(slopes.covariance, ((0, 0), (1, 0), (1, 0)))
-        covariance[:, 0, 0] = scale**2 * pooled.variance
-        return cls(slopes.columns, np.column_stack([intercepts, slopes.coefficients]), covariance)
+        covariance += np.multiply.outer(scale**2 * pooled.variance, np.outer(*[responsiveness] * 2))
+        return cls(slopes.inputs, coefficients, covariance)
 
     def mean(self, basis: Array) -> Array:
         """(n, K), or (1, K) when no covariate is used."""
-        return np.transpose(self.coefficients @ self._used(basis).T)
+        return np.transpose(self.coefficients @ self.inputs(basis).T)
 
     def lift(self, samples: Samples, basis: Array) -> Array:
         """(n,): p at each row's own instrument, less its mean under that row's policy.
@@ -82,23 +81,22 @@ class Uptake:
 
     def uncertainty(self, basis: Array) -> Array:
         """(K,): each instrument's posterior standard deviation, averaged over these users."""
-        used = self._used(basis)
+        used = self.inputs(basis)
         deviation: Array = np.sqrt(np.einsum("kij,ij->k", self.covariance, used.T @ used))
         return deviation / math.sqrt(len(used))
 
     def widest_gap(self, basis: Array) -> float:
-        """About the root mean square of these users' highest uptake less their lowest."""
+        """About the mean of these users' highest uptake less their lowest."""
         means, variances = self.mean(basis), self.uncertainty(basis) ** 2
         of_gap = variances[means.argmax(axis=1)] + variances[means.argmin(axis=1)]
         # Half, since the two have errors in common, such as that of the level.
-        return math.sqrt(np.mean(np.ptp(means, axis=1) ** 2 + of_gap / 2))
+        return math.sqrt(np.ptp(means, axis=1).mean() ** 2 + of_gap.mean() / 2)
 
     def along(self, exposure: Array) -> Uptake:
-        """E[p S] / sqrt(E[S^2]), for S = sum(exposure * coefficients) and (K, d) `exposure`.
+        """E[p S] / sqrt(E[S^2]), for S = sum(exposure * coefficients) and (K, m) `exposure`.
 
         It is the mean once the sign of S is known. Until then it keeps to the exposure's direction.
         """
-        exposure = exposure[:, self.columns]
         expected = float((exposure * self.coefficients).sum())
         covariation = np.einsum("kij,kj->ki", self.covariance, exposure)
         size = math.sqrt(expected**2 + max((exposure * covariation).sum(), 0))
@@ -112,8 +110,5 @@ class Uptake:
         normal = rng.standard_normal((count // 2, *values.shape)) * np.sqrt(values.clip(0))
         offset = np.einsum("kij,dkj->dki", vectors, normal)
         drawn = self.coefficients + np.concatenate([offset, -offset])
-        result: Array = self._used(basis) @ drawn.transpose(0, 2, 1)
+        result: Array = self.inputs(basis) @ drawn.transpose(0, 2, 1)
         return result
-
-    def _used(self, basis: Array) -> Array:
-        return np.ones((1, 1)) if len(self.columns) == 1 else basis[:, self.columns]

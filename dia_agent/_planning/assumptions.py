@@ -79,9 +79,8 @@ class Assumptions:
         if not math.isfinite(result.interval[0]):
             why = " ".join(result.warnings)
             raise InputError(f"the pilot cannot guide a plan; guess with --uptake instead. {why}")
-        ones = np.ones((len(pilot), 1))
-        fit = Uptake.fit(Tally.of(pilot, ones.__getitem__, 1), Slopes.none(arms), pilot.nudges)
-        uptake, binary = fit.mean(ones)[0], is_binary(pilot.treatment)
+        fit = Uptake.fit(Tally.of(pilot), Slopes.none(arms), pilot.nudges)
+        uptake, binary = fit.mean(np.ones((1, 1)))[0], is_binary(pilot.treatment)
         uptake = uptake.clip(0, 1) if binary else uptake
         untreated = pilot.outcome - result.effect * pilot.treatment
         return cls(

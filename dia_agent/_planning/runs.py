@@ -178,7 +178,7 @@ class Run:
 def _tally(totals: dict[int, Array], count: int) -> Tally:
     """Of the first users, from the running counts, sums and sums of squares by instrument."""
     parts = np.diff([totals[end] for end in (0, *stretch_ends(count))], axis=0)
-    return Tally(0.0, parts[:, 0, :, None], parts[:, 1], parts[:, 2].sum(axis=1))
+    return Tally(0.0, parts[:, 0], parts[:, 1], parts[:, 2].sum(axis=1))
 
 
 def _increments(

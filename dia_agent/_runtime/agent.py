@@ -11,6 +11,7 @@ from typing import Any, Literal, Self, TypeVar
 from uuid import UUID
 
 from .._base.errors import DiaError, InputError, LogUnavailableError, shown
+from .._base.limits import LEAST_FOR_TREES
 from .._base.values import Time, check_positive
 from .._data.audience import Given
 from .._data.frames import as_entries
@@ -337,10 +338,10 @@ class Agent:
 
     async def _answer(self, question: Question[T]) -> T:
         parts = self._open()
-        small = (await parts.log.state()).enrolled <= _MOST_ROWS_HERE
-        experiment = parts.log.experiment
+        enrolled, experiment = (await parts.log.state()).enrolled, parts.log.experiment
+        needs_trees = experiment.covariates and enrolled >= LEAST_FOR_TREES
         question.metrics(experiment)  # Bad input is refused here, and not as the worker's failure.
-        if small and not question.needs_torch(experiment):
+        if not (enrolled > _MOST_ROWS_HERE or needs_trees or question.needs_torch(experiment)):
             data = await snapshot(parts.log, wanted=question.metrics)
             return await asyncio.to_thread(question.answer, data)
         job = partial(jobs.answer, parts.log.database.url, experiment, question)

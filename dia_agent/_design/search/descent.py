@@ -58,7 +58,7 @@ class Search:
         behaviour = mixture if is_multi else history.probabilities(rows)
         self._behaviour = tensor(at(behaviour, pool.instrument))
         self._past = tensor(at(past, pool.instrument))
-        self._basis = tensor(problem.features.basis(pool.covariates))
+        self._basis = tensor(problem.basis(pool.covariates))
         self._allowed = torch.from_numpy(history.eligible(rows) & problem.active)
         self._instrument = torch.from_numpy(pool.instrument.astype(np.int64))
         self._generator = torch.Generator().manual_seed(int(rng.integers(2**62)))

@@ -39,7 +39,7 @@ class PolicyNetwork(torch.nn.Module):
     @classmethod
     def near(cls, start: Policy, problem: Problem, rng: np.random.Generator) -> PolicyNetwork:
         """On the problem's own basis, and without the start's extremes."""
-        softened = problem.limits.policy(problem.features.basis, _softened(problem, start))
+        softened = problem.limits.policy(problem.basis, _softened(problem, start))
         return cls(softened, _pace(problem), rng)
 
     def groups(self, rate: float) -> list[dict[str, Any]]:
@@ -81,7 +81,7 @@ def _softened(problem: Problem, start: Policy) -> Array:
     best = logits[:, :, problem.active].max(axis=2, keepdims=True)
     logits = (logits - best).clip(-_DEEPEST, 0).reshape(len(outputs), -1)
     wanted = np.column_stack([logits, outputs[:, -1].clip(-_DEEPEST, _DEEPEST)])
-    basis = problem.x[:, : problem.features.basis.width]
+    basis = problem.basis(problem.enrolled.covariates[problem.users])
     ridge = np.diag(np.append(0, np.full(basis.shape[1] - 1, 0.01 * len(basis))))
     wanted = np.broadcast_to(wanted, (len(basis), wanted.shape[1]))
     return np.linalg.solve(basis.T @ basis + ridge, basis.T @ wanted)
@@ -93,9 +93,9 @@ def _pace(problem: Problem) -> Array:
     Adam moves every weight alike, so those of columns that do not matter would gather noise. Each
     moves in step with how much the instruments' uptakes differ along it.
     """
-    uptake, width = problem.nuisance.uptake, problem.features.basis.width
+    uptake, width = problem.nuisance.uptake, problem.basis.width
     differences = np.zeros(width)
-    differences[uptake.columns] = uptake.coefficients.std(axis=0)
+    differences[uptake.inputs.places(width)] = uptake.coefficients.std(axis=0)
     pace: Array = np.maximum(differences / (differences.max() or 1), _LEAST_PACE / width**0.5)
     pace /= max(np.linalg.norm(pace[1:]), 1)
     return pace

@@ -1,0 +1,30 @@
+"""Which instruments a user may get tells something about them, as a covariate does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .samples import Array, Rows, Samples, chunks, spaced
+
+_MOST_FLAGS, _PROBED = 16, 2_000
+# A flag that changes less often from one user to the next marks a time, such as a pause.
+_LEAST_CHANGES = 10
+
+
+def with_eligibility(samples: Samples, eligible: Callable[[Rows], Array]) -> Samples:
+    """`eligible` gives (rows or 1, K) flags. Of instruments that go together, one is kept."""
+    probe = eligible(spaced(len(samples), _PROBED))
+    probe = probe[probe.sum(axis=1) > 1]  # The others are in no comparison.
+    changes = np.count_nonzero(probe[1:] != probe[:-1], axis=0)
+    varying = [z for z in np.argsort(-changes, kind="stable") if changes[z] >= _LEAST_CHANGES]
+    distinct = {probe[:, z].tobytes(): int(z) for z in reversed(varying)}
+    chosen = sorted(distinct.values(), key=lambda z: -changes[z])[:_MOST_FLAGS]
+    if not chosen:
+        return samples
+    parts = chunks(0, len(samples), len(samples.instruments))
+    flags = np.concatenate([eligible(rows)[:, chosen] for rows in parts])
+    covariates = replace(samples.covariates, eligible=dict(zip(chosen, flags.T, strict=True)))
+    return replace(samples, covariates=covariates)
