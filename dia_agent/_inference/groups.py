@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from .._models.samples import Array, Categories, Covariates
 # A reader can follow so many conditions, and each must explain this much more of the variance.
 _MOST_CONDITIONS, _LEAST_GAIN = 3, 0.05
 _THRESHOLDS, _MOST_LEVELS = 40, 64
+# Neighbouring thresholds pick nearly the same users, so all of them count as this many.
+_DISTINCT_THRESHOLDS = 15
 # A category's levels that a sentence can list.
 _LISTED = 6
 
@@ -21,6 +24,8 @@ _LISTED = 6
 class Test(NamedTuple):
     words: str
     passes: Callable[[Covariates], Array]
+    choices: float
+    """About how many distinct tests on its covariate it was picked from."""
 
 
 Group = tuple[Test, ...]
@@ -28,6 +33,12 @@ Group = tuple[Test, ...]
 
 def members(group: Group, users: Covariates) -> Array:
     return np.asarray(np.logical_and.reduce([test.passes(users) for test in group]))
+
+
+def log_choices(group: Group, users: Covariates) -> float:
+    """The logarithm of how many groups could have been picked in its place."""
+    covariates = len(users.columns) + len(users.eligible)
+    return sum(math.log(covariates * test.choices) for test in group)
 
 
 def highest_group(users: Covariates, values: Array, instruments: Sequence[str]) -> Group:
@@ -64,7 +75,7 @@ def _tests(users: Covariates, values: Array, instruments: Sequence[str]) -> Iter
             yield from _of_number(name, column)
     for z in users.eligible:
         for verb, flag in (("can", True), ("cannot", False)):
-            yield Test(f"who {verb} get {instruments[z]!r}", partial(_has_flag, z, flag))
+            yield Test(f"who {verb} get {instruments[z]!r}", partial(_has_flag, z, flag), 2)
 
 
 def _of_number(name: str, column: Array) -> Iterator[Test]:
@@ -72,7 +83,8 @@ def _of_number(name: str, column: Array) -> Iterator[Test]:
     distinct = np.unique(known)
 
     def test(words: str, passes: Callable[[Array], Array]) -> Test:
-        return Test(f"whose {name} is {words}", lambda users: passes(users.numbers(name)))
+        choices = min(2 * len(distinct), _DISTINCT_THRESHOLDS) + 1
+        return Test(f"whose {name} is {words}", lambda users: passes(users.numbers(name)), choices)
 
     if len(known) < len(column):
         yield test("missing", np.isnan)
@@ -82,9 +94,10 @@ def _of_number(name: str, column: Array) -> Iterator[Test]:
     elif len(distinct):
         cuts = np.quantile(known, np.arange(1, _THRESHOLDS) / _THRESHOLDS, method="lower")
         # The group is the one that the words name, so thresholds are rounded as they are shown.
-        for cut in sorted({float(number(cut, 3).replace(",", "")) for cut in cuts}):
-            yield test(f"at most {number(cut, 3)}", partial(np.greater_equal, cut))
-            yield test(f"above {number(cut, 3)}", partial(np.less, cut))
+        digits = 3 + int(math.log10(max(np.abs(cuts).max() / (np.ptp(cuts) or np.inf), 1)))
+        for cut in sorted({float(number(cut, digits).replace(",", "")) for cut in cuts}):
+            yield test(f"at most {number(cut, digits)}", partial(np.greater_equal, cut))
+            yield test(f"above {number(cut, digits)}", partial(np.less, cut))
 
 
 def _of_category(name: str, column: Categories, values: Array) -> Iterator[Test]:
@@ -97,7 +110,8 @@ def _of_category(name: str, column: Categories, values: Array) -> Iterator[Test]
         if len(listed) <= _LISTED:
             words = " or ".join("missing" if level is None else repr(level) for level in listed)
             verb = "is" if is_among else "is not"
-            yield Test(f"whose {name} {verb} {words}", partial(_has_level, name, listed, is_among))
+            passes = partial(_has_level, name, listed, is_among)
+            yield Test(f"whose {name} {verb} {words}", passes, math.comb(len(levels), count))
 
 
 def _has_level(name: str, levels: list[str | None], is_among: bool, users: Covariates) -> Array:

@@ -18,79 +18,83 @@ from .._models.samples import Array, Samples, chunks
 from . import advice
 from .estimand import listed
 from .estimate import Estimate
-from .groups import highest_group, members
+from .groups import highest_group, log_choices, members
 from .headline import percent
 from .parts import Moved
 from .scores import Scores
 
 _DESCRIBED_USERS = 4_000
-# Nudges with less of the weight hardly bear on whose effect it is.
-_LEAST_WEIGHT = 0.03
+# Of the weight. Nudges with less hardly bear on whose effect it is, and those with more stand for
+# all of them.
+_LEAST_WEIGHT, _MOST_WEIGHT = 0.05, 0.8
 # Nudges whose lifts are this correlated over the users reach the same ones.
 _ALIKE = 0.7
 _MOST_GROUPS = 3
-# The group was picked from thousands, so its lead must be this many standard errors.
-_CLEAR = 4.5
-# And it must be moved by this many times as much as the others, to be worth a sentence.
+# The chance of telling a group where all users respond alike, however many it was picked from.
+_LEVEL = 0.005
+# The sum of the squared contrasts on each side, at the least: 30 users under each instrument.
+_LEAST_CONTRAST = 15
+# A group must be moved by this many times as much as the others, to be worth a sentence.
 _TELLING = 1.5
 
 
 def with_moved(result: Estimate, samples: Samples, scores: Scores, weight: Array) -> Estimate:
     """`weight` is positive under the instruments that raise uptake."""
+    flags = samples.covariates.eligible.values()
+    known = np.flatnonzero(np.all([one % 1 == 0 for one in (np.zeros(len(samples)), *flags)], 0))
     # Not evenly spaced, since kinds of users may take turns in a list.
-    rows = np.random.default_rng(0).choice(len(samples), min(len(samples), _DESCRIBED_USERS), False)
-    if scores.uptake is None or len(uptake := scores.uptake(rows)) == 1:
+    rows = np.random.default_rng(0).choice(known, min(len(known), _DESCRIBED_USERS), replace=False)
+    if scores.uptake is None or len(uptake := scores.uptake(rows)) <= 1:
         return result
-    reference = samples.nudges.control
-    if reference is None:
-        reference = int(np.bincount(samples.instrument, weight.clip(max=0)).argmin())
-    lifts = uptake - uptake[:, [reference]]
-    parts = np.array([one.weight for one in result.diagnostics.instruments])
-    parts[reference] = 0
-    teams = _teams(lifts, parts)
-    found: list[Moved] = []
-    sentences = []
-    for team in teams[:_MOST_GROUPS]:
-        lift = lifts[:, team] @ parts[team]
-        group = highest_group(samples.covariates[rows], lift, samples.instruments)
-        if not group:
+    names, users, control = samples.instruments, samples.covariates[rows], samples.nudges.control
+    raising, lowering = (
+        np.bincount(samples.instrument, side.clip(0), len(names)) for side in (weight, -weight)
+    )
+    reference = int(lowering.argmax()) if control is None else control
+    lifts, possible = uptake - uptake[:, [reference]], samples.possible(rows)
+    parts = np.where(np.arange(len(names)) == reference, 0, raising / (raising.sum() or np.inf))
+    samples, taken, weight = samples.take(known), scores.treatment[known], weight[known]
+
+    found, sentences = [], []
+    for team in _teams(lifts, parts):
+        lift = (lifts[:, team] @ parts[team]) * possible[:, team].any(axis=1)
+        if not (group := highest_group(users, lift, names)):
             continue
         inside = members(group, samples.covariates)
-        (high, low), variances = zip(*_lifts(samples, scores, team, reference, inside), strict=True)
-        if not (high - low > _CLEAR * math.sqrt(sum(variances)) and high > _TELLING * abs(low)):
+        (high, low), variances = zip(*_lifts(samples, taken, team, reference, inside), strict=True)
+        least_lead = math.sqrt(2 * (log_choices(group, users) - math.log(_LEVEL)) * sum(variances))
+        if not (high - low > least_lead and high > _TELLING * low):
             continue
-        moved = weight.clip(0) * _added(scores, weight, inside)
-        found.append(
-            Moved(
-                nudges=tuple(samples.instruments[z] for z in team),
-                users="users " + " and ".join(test.words for test in group),
-                share=float(inside.mean()),
-                lift=high,
-                others_lift=low,
-                weight=float(moved[inside & np.isin(samples.instrument, team)].sum() / moved.sum()),
-            )
+        moved = Moved(
+            nudges=tuple(names[z] for z in team),
+            users="users " + " and ".join(test.words for test in group),
+            share=float(inside.mean()),
+            lift=high,
+            others_lift=low,
+            weight=float(np.clip(weight[inside] @ taken[inside] / (weight @ taken), 0, 1)),
         )
-        subject = "The nudges" if len(teams) == 1 else listed(samples.instruments, team)
-        sentences.append(_sentence(result, found[-1], subject, len(teams) == 1 or len(team) > 1))
+        is_all = parts[team].sum() >= _MOST_WEIGHT and len(team) > 1
+        nudges = "the nudges" if is_all else listed(names, team)
+        against = "" if control is not None else f", compared with {names[reference]!r}"
+        found.append(moved)
+        sentences.append(_sentence(result, moved, nudges, against))
     return replace(result, moved=tuple(found), _caveats=(*sentences, *result._caveats))
 
 
 def _teams(lifts: Array, parts: Array) -> list[list[int]]:
-    """The nudges that have weight, with those together that reach the same users."""
+    """The weightiest nudges, with those together that reach the same users."""
     centred = lifts - lifts.mean(axis=0)
     directions = centred / (np.linalg.norm(centred, axis=0) + 1e-300)
-    teams: list[list[int]] = []
-    for z in np.argsort(-parts, kind="stable")[: np.count_nonzero(parts >= _LEAST_WEIGHT)].tolist():
-        alike = [team for team in teams if directions[:, team[0]] @ directions[:, z] > _ALIKE]
-        if alike:
-            alike[0].append(z)
-        else:
-            teams.append([z])
-    return teams
+    left, teams = np.argsort(-parts, kind="stable")[: np.count_nonzero(parts)], []
+    while parts[left].sum() >= _LEAST_WEIGHT and len(teams) < _MOST_GROUPS:
+        is_alike = (directions[:, left[0]] @ directions[:, left] > _ALIKE) | (left == left[0])
+        teams.append(left[is_alike].tolist())
+        left = left[~is_alike]
+    return [team for team in teams if parts[team].sum() >= _LEAST_WEIGHT]
 
 
 def _lifts(
-    samples: Samples, scores: Scores, team: list[int], reference: int, inside: Array
+    samples: Samples, taken: Array, team: list[int], reference: int, inside: Array
 ) -> Iterator[tuple[float, float]]:
     """What these nudges add to the reference's uptake, with its variance: inside, then outside."""
     assert samples.probabilities is not None
@@ -103,29 +107,26 @@ def _lifts(
     is_nudged = is_in_team[samples.instrument]
     contrast = (is_nudged - chance) * (is_nudged | (samples.instrument == reference))
     for part in (inside, ~inside):
-        own, taken = contrast[part], scores.treatment[part]
-        slope = float(own @ own) or math.nan
-        lift = float(own @ taken) / slope
-        yield lift, float(np.sum((own * (taken - lift * own)) ** 2)) / slope**2
+        own = contrast[part]
+        slope = float(own @ own) if own @ own >= _LEAST_CONTRAST else math.nan
+        lift = float(own @ taken[part]) / slope
+        noise = float(np.sum((own * (taken[part] - lift * own)) ** 2)) / slope
+        yield lift, max(noise, float(taken.var())) / slope
 
 
-def _added(scores: Scores, weight: Array, inside: Array) -> Array:
-    """Each user's treatment, less that of users on their side who got a lowering instrument."""
-    lowering = -weight.clip(max=0)
-    sums, total = (np.bincount(inside, lowering * one, 2) for one in (scores.treatment, 1))
-    return np.asarray(scores.treatment - (sums / np.maximum(total, 1e-300))[1 * inside])
+def _sentence(result: Estimate, moved: Moved, nudges: str, against: str) -> str:
+    def change(lift: float) -> str:
+        size = number(abs(lift), 2) if result._is_dose else f"{abs(round(100 * lift, 1)):g} points"
+        return f"{'falls' if lift < 0 else 'rises'} by {size}"
 
-
-def _sentence(result: Estimate, moved: Moved, subject: str, is_plural: bool) -> str:
-    high, low = (
-        number(lift, 2) if result._is_dose else f"{number(round(100 * lift, 1) + 0, 2)} points"
-        for lift in (moved.lift, moved.others_lift)
-    )
-    text = (
-        f"{subject} mostly move{'s' * (not is_plural)} {moved.users}, who are "
-        f"{percent(moved.share)} of all. Their {'dose' if result._is_dose else 'uptake'} rises by "
-        f"{high}, and that of the others by {low}."
+    who = f"{moved.users}, who are {percent(moved.share)} of all"
+    opening = f"Those moved by {nudges} are mostly {who}."
+    if moved.share * moved.lift <= (1 - moved.share) * abs(moved.others_lift):
+        opening = f"The response to {nudges} is stronger among {who}."
+    figures = (
+        f"Their {'dose' if result._is_dose else 'uptake'} {change(moved.lift)}{against}, and that "
+        f"of the others {change(moved.others_lift)}."
     )
     if result.among.startswith(advice.EVERYBODY):
-        return text
-    return f"{text} They have {np.clip(moved.weight, 0, 1):.0%} of the weight in this effect."
+        return f"{opening} {figures}"
+    return f"{opening} {figures} They have {moved.weight:.0%} of the weight in this effect."

@@ -92,9 +92,10 @@ class Moved:
         nudges: those nudges, the weightiest first.
         users: who they are, in words.
         share: their share of all users.
-        lift: by how much the nudges raise their mean treatment, against the control.
+        lift: by how much the nudges raise their mean treatment, against the control or else the
+            instrument that stands in for it.
         others_lift: the same for the other users.
-        weight: their share of the extra uptake that the estimate rests on.
+        weight: their share of the weight in the effect.
     """
 
     nudges: tuple[str, ...]

@@ -12,6 +12,8 @@ from .samples import Array, Rows, Samples, chunks, spaced
 _MOST_FLAGS, _PROBED = 16, 2_000
 # A flag that changes less often from one user to the next marks a time, such as a pause.
 _LEAST_CHANGES = 10
+# So does a run of equal flags that is this many times the median run: by chance, one in a billion.
+_LONG_RUN = 30
 
 
 def with_eligibility(samples: Samples, eligible: Callable[[Rows], Array]) -> Samples:
@@ -26,5 +28,14 @@ def with_eligibility(samples: Samples, eligible: Callable[[Rows], Array]) -> Sam
         return samples
     parts = chunks(0, len(samples), len(samples.instruments))
     flags = np.concatenate([eligible(rows)[:, chosen] for rows in parts])
-    covariates = replace(samples.covariates, eligible=dict(zip(chosen, flags.T, strict=True)))
-    return replace(samples, covariates=covariates)
+    known = dict(zip(chosen, map(_without_pauses, flags.T), strict=True))
+    return replace(samples, covariates=replace(samples.covariates, eligible=known))
+
+
+def _without_pauses(flags: Array) -> Array:
+    """While an instrument was paused or yet to be added, users have the others' mean flag."""
+    run = np.append(0, np.cumsum(flags[1:] != flags[:-1]))
+    lengths, values = np.bincount(run), np.bincount(run, flags) > 0
+    usual = np.array([np.median(lengths[values == value]) for value in (False, True)])
+    is_known = (lengths < _LONG_RUN * usual[1 * values])[run]
+    return np.where(is_known, flags, flags[is_known].mean())

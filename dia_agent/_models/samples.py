@@ -59,7 +59,10 @@ class Covariates:
     columns: Mapping[str, Column]
     count: int
     eligible: Mapping[int, Array] = field(default_factory=dict)
-    """For some instruments, whether each user may get it. Only the working models read this."""
+    """For some instruments, 1 if a user may get it, 0 if not, and their mean where that is unknown.
+
+    Only the working models read this.
+    """
 
     @classmethod
     def of(cls, users: Sequence[Mapping[str, Any]], kinds: Kinds) -> Covariates:

@@ -43,8 +43,9 @@ class Uptake:
         centre = sums.sum() / count
         variance = tally.squares.sum() / count - centre**2
         if variance <= 0:  # Without a scale, the prior says nothing either.
-            level = np.full((len(seen), 1), tally.origin + centre)
-            return cls(Inputs(np.zeros(1, int)), level, np.zeros((len(seen), 1, 1)))
+            level = np.zeros((len(seen), len(slopes.responsiveness)))
+            level[:, 0] = tally.origin + centre
+            return cls(slopes.inputs, level, np.zeros((*level.shape, len(level.T))))
         scale = math.sqrt(variance)
         noise = slopes.noise
         if noise is None:  # The variance within instruments, with one more row of the overall one.

@@ -37,7 +37,10 @@ def test_the_estimate_gains_by_the_covariates_and_says_whom_the_nudges_move(stro
     assert moved.users == "users whose days_away is at most 6 and whose push is 1"
     assert moved.share == is_reachable(strong.data).mean() and moved.weight > 0.9
     assert (moved.lift, moved.others_lift) == pytest.approx((0.48, 0.02), abs=0.04)
-    assert f"The nudges mostly move {moved.users}, who are {moved.share:.0%}" in estimate.headline
+    assert (
+        f"Those moved by the nudges are mostly {moved.users}, who are {moved.share:.0%}"
+        in estimate.headline
+    )
     assert estimate.rows("moved")[0]["lift"] == moved.lift
 
 
@@ -178,4 +181,4 @@ def test_serving_loads_no_learner_and_its_probabilities_are_recomputed_exactly(s
     recomputed = [table[f"p_{name}"][row] for row, name in enumerate(table["instrument"])]
     assert recomputed == table["probability"].tolist() and len(set(recomputed)) > 6
     page = reader.report().save(tmp_path / "report.html").read_text()
-    assert "The nudges mostly move users whose age is at most" in page
+    assert "are mostly users whose age is at most" in page
