@@ -54,13 +54,7 @@ def gain_over_fixed(samples: Samples, fit: Martingale) -> float:
     # What the best known instrument shares with the others is the error of their common level.
     unseen = model.uptake.uncertainty(x) ** 2
     fixed = fixed_split_information(uptake, unseen - unseen.min(), variance, control, precision)
-    gain = float(own / (fixed or math.nan))
-    if len(tables[0]) == 1:
-        return gain
-    # Its analyst could learn who responds as well as we did, which leaves the gain of the design.
-    assert samples.probabilities is not None
-    logged = samples.probabilities(rows)
-    split = np.where(logged > 0, fixed_split(len(uptake), control), 0)
-    split /= split.sum(axis=1, keepdims=True)
-    ours, theirs = (float(information(table, *tables).sum()) for table in (logged, split))
-    return min(gain, ours / (theirs or math.nan))
+    if len(tables[0]) > 1:  # By cross-fitting, its analyst knows who responds from the first user.
+        split = samples.possible(rows) * fixed_split(len(uptake), control)
+        fixed = max(fixed, float(information(split / split.sum(axis=1)[:, None], *tables).mean()))
+    return float(own / (fixed or math.nan))
