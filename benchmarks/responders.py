@@ -23,7 +23,7 @@ USERS = {"app": 100_000} | dict.fromkeys(["smooth", "channels", "pockets", "cros
 # Few users, or covariates that say nothing. They are run with and without the covariates.
 PLAIN = [("alike", 30_000), ("app", 5_000), ("channels", 3_000)]
 # Coverage takes many runs, so these are in five waves.
-COVERAGE_USERS, COVERAGE_RUNS, RIVAL_RUNS = 30_000, 10, 2 / 3
+COVERAGE_USERS, COVERAGE_RUNS, RIVAL_RUNS = 30_000, 6, 2 / 3
 
 
 @cache
@@ -112,7 +112,7 @@ def _rates(found: dict[str, Array], *names: str) -> list[str]:
 def main(arguments: Namespace, run: Runner) -> None:
     fewer = max(round(RIVAL_RUNS * arguments.runs), 2)
     if names := run.chosen(USERS):
-        header("world", "users", "ours", "rival", "gain", "reported", "told whom")
+        header("world", "users", "ours", "rival", "gain", "reported", "covered", "told whom")
     for name in names:
         found = run(ours, name, USERS[name], "default")
         both = run(theirs, name, USERS[name], "boosted", runs=fewer)
@@ -121,19 +121,18 @@ def main(arguments: Namespace, run: Runner) -> None:
         gains = [
             f"{one:.2f}" for one in (found["share"].mean() / best.mean(), found["gain"].mean())
         ]
-        row([name, f"{USERS[name]:,}", *shares, *gains, *_rates(found, "told")])
+        row([name, f"{USERS[name]:,}", *shares, *gains, *_rates(found, "covered", "told")])
     if run.chosen(["coverage"]):
         header("world", "runs", "covered", "distrusted", "warned", "told whom")
         for name in WORLDS:
-            runs = arguments.runs * (COVERAGE_RUNS if name == "app" else 2)
+            runs = arguments.runs * (COVERAGE_RUNS if name == "app" else 1)
             found = run(ours, name, COVERAGE_USERS, "waves", runs=runs)
             row([name, runs, *_rates(found, "covered", "distrusted", "warned", "told")])
     if run.chosen(["plain"]):
         header("world", "users", "share", "over that without the covariates")
         for name, users in PLAIN:
             given, withheld = (
-                run(ours, name, users, variant, runs=2 * arguments.runs)["share"]
-                for variant in ("default", "withheld")
+                run(ours, name, users, variant)["share"] for variant in ("default", "withheld")
             )
             ratio = plus_minus(ratio_and_error(given, withheld))
             row([name, f"{users:,}", plus_minus(mean_and_error(given)), ratio])

@@ -25,7 +25,7 @@ from .looks import Look, followed, look_at, samples_of
 from .products import CELLS, KINDS, LAYOUTS, NUDGES, Described, HiddenGroups, Planned, Product
 
 LOOKS, FAULT_LOOKS, STOPPING_LOOKS = 10, 5, 20
-FEED_RUNS, COVARIATE_RUNS = 52, 48
+FEED_RUNS, COVARIATE_RUNS = 52, 24
 FAULTS = ("direct", "sooner", "channels")
 COUPONS = (0.2, 0.23, 0.24, 0.25)
 SINGLE_WORLDS: dict[str, tuple[World, int]] = {

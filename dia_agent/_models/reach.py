@@ -20,6 +20,7 @@ import numpy as np
 
 from . import trees
 from .drift import detrended
+from .information import weighted_sum
 from .nudges import Nudges
 from .pooling import pool
 from .rules import Learned, Rules
@@ -43,6 +44,8 @@ _NEVER = -1e3
 # An effect that adds less than this to the chi-square is not worth its place in a policy.
 _NEGLIGIBLE = 0.05
 _ROWS_AT_ONCE = 16_384
+# Sums are in single precision, for speed. Columns that differ by less than this are collinear.
+_ROUNDING = 1e-4
 
 
 class Reach(NamedTuple):
@@ -119,11 +122,6 @@ class _Groups:
         return np.asarray(sums / np.maximum(users, 1))[: self.count]
 
 
-def _ridge(gram: Array) -> Array:
-    """One row's worth, which only keeps collinear columns apart."""
-    return np.asarray(gram + np.eye(len(gram)))
-
-
 def _linear_fit(
     basis: Array, instrument: Array, treatment: Array, arms: int, nudges: Nudges
 ) -> tuple[Array, Array, Array]:
@@ -131,7 +129,8 @@ def _linear_fit(
     users, sums = np.bincount(instrument, minlength=arms), by_arm(instrument, basis, arms)
     means = np.bincount(instrument, treatment, arms) / np.maximum(users, 1)
     within = basis.T @ basis - sums.T @ (sums / np.maximum(users, 1)[:, None])
-    slopes = np.linalg.solve(_ridge(within), (treatment - means[instrument]) @ basis)
+    within += np.eye(len(within))  # One row's worth, which only keeps collinear columns apart.
+    slopes = np.linalg.solve(within, (treatment - means[instrument]) @ basis)
     means -= sums @ slopes / np.maximum(users, 1)
     left = detrended(treatment - basis @ slopes - means[instrument])
     scale = spread(treatment)
@@ -178,7 +177,8 @@ def _sums(
         terms = np.concatenate([basis, rules(basis.T), [left]], dtype=np.float32)
         for index, part in enumerate(np.split(terms, ends[:-1], axis=1)):
             grams[index] += part @ part.T
-            noises[:, index] += [part[:-1] @ part[-1] ** 2, part[:-1] ** 2 @ part[-1] ** 2]
+            noisy = part[:-1] * part[-1] ** 2
+            noises[:, index] += [noisy.sum(axis=1), weighted_sum(noisy, part[:-1])]
     return _Sums(grams, noises)
 
 
@@ -190,8 +190,9 @@ def _candidates(sums: _Sums, roles: Array, width: int) -> Candidates:
     # A few takers among users of whom hardly any take it are far likelier than a normal tail says.
     (plain, squared), means = sums.noises, means[:, :-1]
     noise = (roles**2 @ (squared - 2 * means * plain + means**2 * plain[:, :1])).ravel()
-    root = np.linalg.cholesky(_ridge(grams[:, :width, :width].sum(axis=0)))
-    by_slopes = np.linalg.inv(root) @ grams[:, :width]
+    sizes, axes = np.linalg.eigh(grams[:, :width, :width].sum(axis=0))
+    sizes[sizes < _ROUNDING * users.sum()] = np.inf
+    by_slopes = (axes / np.sqrt(sizes)).T @ grams[:, :width]
     of_response = by_slopes[:, :, -1].sum(axis=0)
     of_terms = np.tensordot(roles, by_slopes[:, :, :-1], 1).transpose(1, 0, 2).reshape(width, -1)
 

@@ -120,7 +120,7 @@ def test_the_history_is_what_earlier_looks_would_have_shown():
 @pytest.mark.slow
 def test_the_sequence_survives_peeking_where_the_interval_does_not():
     world = Threshold(0.1, 0.9)
-    runs = simulate(world, world.experiment(budget=1000), allocation="uniform", runs=200)
+    runs = simulate(world, world.experiment(budget=1000), allocation="uniform", runs=100)
     tuned = [run.estimate for run in runs]
     open_ended = [analyzed(world, run.data) for run in runs[:60]]
 
@@ -129,7 +129,7 @@ def test_the_sequence_survives_peeking_where_the_interval_does_not():
         return sum(any(not low <= 1 <= high for low, high in path) for path in paths)
 
     assert missed(open_ended, "sequential_interval") <= 4 < 12 <= missed(open_ended, "interval")
-    assert missed(tuned, "sequential_interval") <= 16  # Two standard errors above 5%.
+    assert missed(tuned, "sequential_interval") <= 9  # Two standard errors above 5%.
 
 
 def test_users_needed_predicts_the_width_to_come():

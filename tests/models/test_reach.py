@@ -71,6 +71,17 @@ def test_the_candidates_are_those_of_the_whole_design_matrix():
     assert found.noise[-1] == pytest.approx(np.average(response**2, weights=last**2), rel=1e-4)
 
 
+def test_rounding_over_many_rows_does_not_break_collinear_dummies():
+    rng, count = np.random.default_rng(0), 16_384
+    dummies = (np.eye(12)[rng.integers(12, size=count)] - 1 / 12) / 0.2763
+    basis, group = np.column_stack([np.ones(count), dummies]), np.zeros(count, int)
+    sums = reach._sums(basis.__getitem__, Rules([]), group, rng.normal(size=count), np.zeros(13))
+    for sign in (-1, 1):  # A million rows, rounded either way.
+        grams = 64 * sums.grams * (1 + sign * 1e-5 * np.eye(14))
+        found = reach._candidates(reach._Sums(grams, 64 * sums.noises), np.ones((1, 1)), 13)
+        assert np.isfinite(found.moment).all() and not found.rows.any()
+
+
 def fitted(name, count, seed=0):
     """The model of uptake after a fixed split, and its lifts beside the true ones."""
     world, rng = WORLDS[name], np.random.default_rng(seed)
