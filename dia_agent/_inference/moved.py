@@ -85,7 +85,8 @@ def _teams(lifts: Array, parts: Array) -> list[list[int]]:
     """The weightiest nudges, with those together that reach the same users."""
     centred = lifts - lifts.mean(axis=0)
     directions = centred / (np.linalg.norm(centred, axis=0) + 1e-300)
-    left, teams = np.argsort(-parts, kind="stable")[: np.count_nonzero(parts)], []
+    left = np.argsort(-parts, kind="stable")[: np.count_nonzero(parts)]
+    teams: list[list[int]] = []
     while parts[left].sum() >= _LEAST_WEIGHT and len(teams) < _MOST_GROUPS:
         is_alike = (directions[:, left[0]] @ directions[:, left] > _ALIKE) | (left == left[0])
         teams.append(left[is_alike].tolist())
