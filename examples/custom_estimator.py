@@ -45,14 +45,19 @@ if __name__ == "__main__":
         tempfile.TemporaryDirectory() as folder,
         SyncAgent(experiment, f"sqlite:///{folder}/log.db", worker=False) as agent,
     ):
-        for user in range(3000):
-            size, keenness = rng.uniform(-1, 1), rng.random()
-            given = agent.assign(user, {"size": size})
-            joined = keenness > 1 - uptake[given.instrument]
-            spend = np.exp(0.5 * size) * 2**joined + keenness - 0.5
-            agent.record(user, treatment=joined, outcome=spend)
-            if user in (999, 1999):
+        for first in range(0, 3000, 1000):
+            if first:
                 print(agent.reoptimize().mean_probabilities)
+            size, keenness = rng.uniform(-1, 1, 1000), rng.random(1000)
+            given = agent.assign_many(
+                {"unit_id": first + n, "covariates": {"size": one}} for n, one in enumerate(size)
+            )
+            joined = keenness > [1 - uptake[one.instrument] for one in given]
+            spend = np.exp(0.5 * size) * 2**joined + keenness - 0.5
+            agent.record_many(
+                {"unit_id": one.unit_id, "treatment": treatment, "outcome": outcome}
+                for one, treatment, outcome in zip(given, joined, spend, strict=True)
+            )
         result = agent.estimate()
     lift = result.predict({"size": 0.0}, 1) / result.predict({"size": 0.0}, 0)
     print(f"Joining multiplies spend by {lift:.1f}; the truth is 2.")
