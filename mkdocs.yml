@@ -27,6 +27,7 @@ nav:
       - how-to/openfeature.md
       - how-to/mqtt.md
       - how-to/campaign.md
+      - how-to/consent.md
       - how-to/change.md
       - how-to/lost-data.md
       - how-to/results.md

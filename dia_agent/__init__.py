@@ -20,7 +20,7 @@ if _TYPE_CHECKING:
     from ._runtime.reader import Reader
     from ._runtime.sync import SyncAgent
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "Agent",

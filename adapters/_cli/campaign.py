@@ -47,6 +47,12 @@ def assign(
             metavar="[NUDGE=]COLUMN", help="Who can get a nudge, or a column that lists theirs."
         ),
     ] = None,
+    allow: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN=VALUES", help="Only these values allow a nudge. * is any filled cell."
+        ),
+    ] = None,
     dry_run: DryRun = False,
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -71,6 +77,7 @@ def assign(
             file=dia_agent.DataFile(file, encoding=encoding, decimal=decimal, sheet=sheet),
             id_column=id_column,
             eligible=[(nudge or None, column) for nudge, _, column in pairs],
+            allowed=_allowed(allow),
             order=order,
             output=None if dry_run else (opened, output.suffix[1:] or "csv"),
             progress=done,
@@ -98,6 +105,12 @@ def record(
     through: Annotated[
         str | None, typer.Option(metavar="TIME", help="These values are complete up to then.")
     ] = None,
+    empty: Annotated[
+        str | None, typer.Option(metavar="zero|unknown", help="What an empty cell means.")
+    ] = None,
+    zone: Annotated[
+        str | None, typer.Option(help="Of times that name none, such as Europe/Berlin or -08:00.")
+    ] = None,
     dry_run: DryRun = False,
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -117,6 +130,8 @@ def record(
             file=dia_agent.DataFile(file, encoding=encoding, decimal=decimal, sheet=sheet),
             columns=campaign.Columns(id_column, values, at, event_id, totals),
             through=through,
+            empty=empty,
+            zone=zone,
             dry=dry_run,
             progress=done,
         )
@@ -148,6 +163,17 @@ def loaded(
         f"Loaded through {through} at least.",
         as_json=as_json,
     )
+
+
+def _allowed(entries: list[str] | None) -> dict[str, list[str]]:
+    """No value at all stands for an empty cell."""
+    allowed: dict[str, list[str]] = {}
+    for entry in entries or ():
+        column, has_values, values = entry.partition("=")
+        if not (column and has_values):
+            raise InputError(f"--allow is {entry!r}: give a column's values, as in sms=yes,active")
+        allowed.setdefault(column, []).extend(split([values]) or [""])
+    return allowed
 
 
 def _run(job: Coroutine[Any, Any, T]) -> T:

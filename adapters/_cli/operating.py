@@ -99,12 +99,16 @@ def erase(
     database: Database,
     unit_id: Annotated[str, typer.Option(help="The user.")],
     experiment: Which = None,
+    suppress: Annotated[
+        bool, typer.Option("--suppress", help="Never enrol them again. No id is stored for that.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Delete one user's data from the log."""
     with _opened(database, experiment) as (agent, _):
-        found = agent.erase(unit_id)
+        found = agent.erase(unit_id, suppress=suppress)
     text = f"Erased {unit_id!r}." if found else f"The log holds nothing on {unit_id!r}."
+    text += " They will not be enrolled again." * suppress
     show({"unit_id": unit_id, "erased": found}, text, as_json=as_json)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -34,6 +35,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exi
 Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251.")]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,")]
 Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
+_ITEM = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)')\s*(?:,|$)|([^,]+)""")
 _ASIDE = "Set data aside"
 Only = Annotated[
     list[str] | None,
@@ -71,7 +73,7 @@ def set_aside(only: Only, without: Without, since: Since, until: Until, cap: Cap
             raise InputError(f"--only is {entry!r}: name each covariate once, as in plan=pro,basic")
         low, is_range, high = values.partition("..")
         ends = {end: value for end, value in (("min", low), ("max", high)) if value}
-        chosen[name] = ends if is_range else split([values])
+        chosen[name] = ends if is_range and values[0] not in "\"'" else split([values])
     return {"only": chosen, "without": split(without), "since": since, "until": until, "cap": cap}
 
 
@@ -85,5 +87,9 @@ def open_reader(
 
 
 def split(values: list[str] | None) -> list[str]:
-    """The items of an option that may be repeated, or list them with commas."""
-    return [part.strip() for value in values or [] for part in value.split(",") if part.strip()]
+    """The items of an option that may be repeated, or list them with commas.
+
+    One in quotes may hold a comma.
+    """
+    parts = (part for value in values or [] for part in _ITEM.findall(value))
+    return [item for part in parts if (item := "".join(part).strip())]

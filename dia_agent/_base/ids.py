@@ -20,7 +20,28 @@ _MOST_FORMS = 4
 # Characters. A shorter id, such as 7, may stand in a message for any other reason.
 _DISTINCTIVE = 6
 _ESCAPE = re.compile(r"\\+(?:u([0-9a-f]{4})|x([0-9a-f]{2})|(.))", re.IGNORECASE)
+_ADDRESS = re.compile(r"(?:[^<>@]*<)?(?:mailto:)?([^\s<>@]+@[^\s<>@]+\.[^\s<>@]+)>?")
+_TELEPHONE = re.compile(r"\+[\d ()./-]{7,}", re.ASCII)
+# Characters of a UUID, without its dashes and with them.
+_UUID_LENGTHS = (32, 36)
 _AFTER_AN_ID_S_NAME = r"""(?<!event_)(?:id|user|customer)["']?\s*[:=]\s*["']?\s*"""
+
+
+def can_be_respelt(unit: str) -> bool:
+    """False if only this very text is that person."""
+    return "@" in unit or unit[0] == "+" or len(unit) in _UUID_LENGTHS
+
+
+def person(unit: str) -> str:
+    """The one form of all spellings of an email address, a telephone number or a UUID."""
+    if not can_be_respelt(unit):
+        return unit
+    text = unit.strip().lower()
+    if address := _ADDRESS.fullmatch(text):
+        return address[1]
+    if _TELEPHONE.fullmatch(text):
+        return "+" + re.sub(r"\(0\)|\D", "", text)
+    return str(UUID(text)) if _HEXADECIMAL.fullmatch(text) else unit
 
 
 class Spelling:

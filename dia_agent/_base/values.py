@@ -113,7 +113,7 @@ def clean_time(value: object, what: str) -> float:
         moment = datetime(value.year, value.month, value.day)
     if isinstance(value, str):
         try:
-            moment = float(value) if _EPOCH_TEXT.fullmatch(value) else _written(value)
+            moment = float(value) if _EPOCH_TEXT.fullmatch(value) else written_time(value)
         except (ValueError, KeyError, OSError):
             raise InputError(f"{what} is {shown(value)}: {rule}") from None
     if is_missing(moment):
@@ -129,7 +129,7 @@ def clean_time(value: object, what: str) -> float:
     return seconds
 
 
-def _written(text: str) -> datetime:
+def written_time(text: str) -> datetime:
     """ISO 8601, also with a space before its offset or with a zone's name, as warehouses write."""
     start, _, zone = text.strip().rpartition(" ")
     if not start or zone[0].isdecimal():

@@ -80,10 +80,15 @@ class Selection:
         if len(set(instruments) - set(self.without)) < min(len(instruments), 2):
             raise InputError("without leaves fewer than two instruments to compare: name fewer")
 
+    def among(self, samples: Samples) -> Selection:
+        """With the categories whole again that a command line has split at their commas."""
+        columns = samples.covariates.columns
+        return replace(self, only=tuple((n, _rejoined(c, columns[n])) for n, c in self.only))
+
     def rows(self, samples: Samples, times: Array | None) -> Array:
         """Those that are kept. `times` are those of the assignments, if a limit needs them."""
         kept = np.array(self._arms(samples))[samples.instrument]
-        for name, choice in self.only:
+        for name, choice in self.among(samples).only:
             kept &= _is_chosen(samples.covariates.columns[name], name, choice)
         if times is not None:
             self._check_limits(times)
@@ -202,6 +207,22 @@ def _is_chosen(column: Column, name: str, choice: Choice) -> Array:
     if isinstance(choice, Between):
         return np.asarray((column >= choice.low) & (column <= choice.high))
     return np.asarray(np.isin(column, _numbers(name, choice)) | np.isnan(column) & (None in choice))
+
+
+def _rejoined(choice: Choice, column: Column) -> Choice:
+    if isinstance(choice, Between) or not isinstance(column, Categories) or None in choice:
+        return choice
+    parts = [key(value) for value in choice]
+    if set(parts) <= set(map(key, column.levels)):
+        return choice
+    levels = {tuple(map(key, level.split(","))): level for level in column.levels if "," in level}
+    joined, start = [], 0
+    while start < len(parts):
+        ends = range(len(parts), start + 1, -1)
+        end = next((end for end in ends if tuple(parts[start:end]) in levels), start + 1)
+        joined.append(levels.get(tuple(parts[start:end]), choice[start]))
+        start = end
+    return tuple(joined)
 
 
 def _codes(column: Categories, name: str, value: str | None) -> list[int]:

@@ -15,11 +15,11 @@ from .._log.log import Log
 from .._log.status import read_status
 from .._results.findings import Finding
 from .._results.guardrail import Guardrail
-from .._results.health import Health, judged
+from .._results.health import Health, with_audit
 from .._results.status import Status, Verdict
 from .evidence import Evidence
 from .progress import Progress
-from .verdict import with_verdict
+from .verdict import distrust_of, with_verdict
 
 
 @dataclass(frozen=True)
@@ -71,15 +71,14 @@ class Judgement:
 
     def applied(self, status: Status) -> Status:
         """The counts stay those of now."""
-        health = replace(status.health, feeds=self.health.feeds, erased=self.health.erased)
         precision, is_reached, needed = self.precision
         return replace(
             status,
-            verdict=self.verdict,
+            verdict=distrust_of(status) or self.verdict,
             guardrails=self.guardrails,
-            health=judged(health, self.health.findings),
+            health=with_audit(status.health, self.health),
             precision=precision,
-            precision_reached=is_reached,
+            precision_reached=is_reached and status.health.is_sound,
             users_needed=needed,
             _failed_checks=self.failed_checks,
         )

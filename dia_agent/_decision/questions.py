@@ -141,7 +141,7 @@ class EffectOn(Question[Estimate]):
 
         experiment, name = data.experiment, self.metric or "outcome"
         settings, progress = experiment._value(name), Progress.of(data)
-        selection, cap = self.selection, settings.cap
+        selection, cap = self.selection.among(data.enrolled), settings.cap
         if selection.cap is None and cap is not None and not _was_planned(data, name):
             selection = replace(selection, cap=cap)
         kept = selection.rows(data.enrolled, data.assigned_at)

@@ -14,7 +14,7 @@ from .._definition.experiment import Experiment
 from .._inference.advice import OBSTACLES, SUSPECT_RATE, USERS_CHANGE
 from .._inference.estimate import Estimate
 from .._inference.intervals import is_clear
-from .._results.health import DO_NOT_TRUST, judged
+from .._results.health import DO_NOT_TRUST, with_audit
 from .._results.status import Status, Verdict
 from .evidence import Evidence
 from .progress import Progress
@@ -33,14 +33,17 @@ def with_verdict(
     health = estimate.health or status.health
     checks = [one for one in estimate.findings if one not in health.findings]
     failed = tuple(one for one in checks if one.severity == "distrust")
-    # The evidence may lag, and the counts do not.
-    audited = replace(status.health, feeds=health.feeds, erased=health.erased)
-    health = judged(audited, health.findings)
+    health = with_audit(status.health, health)
     status = replace(status, health=health, guardrails=evidence.guardrails, _failed_checks=failed)
     status = _with_precision(status, estimate)
     verdict = _Case(status, experiment, evidence.last_nudged).verdict(estimate)
     as_of = moment(evidence.read_at) if dated else None
     return replace(status, verdict=replace(verdict, as_of=as_of))
+
+
+def distrust_of(status: Status) -> Verdict | None:
+    reasons = [one.message for one in status.findings if one.severity == "distrust"]
+    return Verdict("do_not_trust", " ".join(reasons).replace(DO_NOT_TRUST, "")) if reasons else None
 
 
 def _with_precision(status: Status, estimate: Estimate) -> Status:
@@ -59,8 +62,8 @@ def _with_precision(status: Status, estimate: Estimate) -> Status:
 @dataclass(frozen=True)
 class _Case(Progress):
     def verdict(self, estimate: Estimate) -> Verdict:
-        if reasons := [one.message for one in self.status.findings if one.severity == "distrust"]:
-            verdict = Verdict("do_not_trust", " ".join(reasons).replace(DO_NOT_TRUST, ""))
+        if distrusted := distrust_of(self.status):
+            verdict = distrusted
         elif reason := self._why_conclusive(estimate):
             return Verdict("conclusive", reason + self._next_step(estimate))
         elif self.is_over:

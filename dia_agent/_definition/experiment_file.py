@@ -13,14 +13,17 @@ from typing import Any
 from pydantic import ValidationError
 
 from .._base.errors import InputError, shown
-from .._base.text import decode, key, read_bytes, tidy
+from .._base.source import Source
+from .._base.text import key, tidy
 
 _CHOICES = ("treatment", "estimator", "target", "treatment_rule", "outcome_rule")
 
 
 def read_fields(path: Path) -> dict[str, Any]:
-    text, guessed = decode(read_bytes(path), path)
-    text = re.sub(r"\r+\n|\r", "\n", text)
+    with Source(path) as source:
+        text = re.sub(r"\r+\n|\r", "\n", "".join(source.blocks()))
+    if not text.strip():
+        raise InputError(f"{path} is empty: check the path")
     # Text copied from a page is often indented with spaces that TOML does not know.
     text = re.sub("(?m)^[ \t\u00a0\u200b]+|[ \t\u00a0\u200b]+$", "", text)
     try:
@@ -32,7 +35,7 @@ def read_fields(path: Path) -> dict[str, Any]:
             f"{path} is not TOML ({error}), near {shown(''.join(line))}: write name = value, with "
             "text in straight quotes, true or false in lower case, and a point for decimals"
         ) from None
-    if guessed and not repr(fields).isascii():
+    if source.is_guessed and not repr(fields).isascii():
         raise InputError(f"{path} has accents in an unknown encoding: save it as UTF-8")
     if isinstance(fields.get("search"), dict):
         fields["search"] = _with_plain_keys(fields["search"], path)

@@ -33,6 +33,8 @@ class Event(NamedTuple):
     ignored: tuple[str, ...] = ()
     is_total: bool = False
     """Whether its values are the user's whole ones so far."""
+    empty: tuple[str, ...] = ()
+    """The values whose earlier totals it takes back."""
 
     def values(self) -> dict[str, float]:
         """Those that it has, by name."""

@@ -35,6 +35,11 @@ SAME_OUTCOME = warning(
     "Cannot say yet: nearly every user has the same outcome, so its noise is unknown. "
     "Wait for more users, and check that outcomes are recorded.",
 )
+TOO_SMALL = warning(
+    "values_too_small",
+    "Cannot say: the {name} differ by at most {size:.1g}, which is too little to compute with. The "
+    "limit is {limit:g}: give them in a smaller unit.",
+)
 NO_CONTRAST = warning(
     "no_contrast",
     "Cannot say: nothing separates the treatment from the covariates. Fewer than two instruments "
@@ -118,7 +123,9 @@ SUSPECT_RATE = note(
     "By this estimate, a rate of the moved users lies outside 0 to 100%. That may be noise, or a "
     "nudge may change the outcome by itself. More users will tell.",
 )
-OBSTACLES = {one.code for one in (TOO_FEW, SAME_TREATMENT, SAME_OUTCOME, NO_CONTRAST, UNBOUNDED)}
+OBSTACLES = {
+    one.code for one in (TOO_FEW, SAME_TREATMENT, SAME_OUTCOME, TOO_SMALL, NO_CONTRAST, UNBOUNDED)
+}
 """The codes that say why there is no estimate."""
 
 
@@ -163,9 +170,9 @@ def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[Finding]:
     if diagnostics.missing_p < ALARM:
         yield distrust(
             "missing_by_nudge",
-            "Outcomes are missing at different rates by instrument "
-            f"(p = {diagnostics.missing_p:.1g}), which can bias the effect. Record an outcome for "
-            "every user, or set an outcome window with defaults for those who send nothing.",
+            f"{diagnostics._missing.capitalize()} are missing at different rates by instrument "
+            f"(p = {diagnostics.missing_p:.1g}), which can bias the effect. Record them for every "
+            "user, zeros too, or set an outcome window with defaults for those who send none.",
         )
     if diagnostics.effect_drift_p < WARNING:
         yield warning(

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base import limits
 from .._base.display import number, span
 from .._base.errors import InputError
 from .._definition.estimator import Estimator
@@ -177,6 +178,9 @@ def _obstacle(samples: Samples, by_martingale: bool) -> Finding | None:
         return advice.filled(advice.TOO_FEW, n=len(samples))
     if np.ptp(samples.treatment) == 0:
         return advice.SAME_TREATMENT
+    for name, values in (("treatments", samples.treatment), ("outcomes", samples.outcome)):
+        if 0 < (size := np.ptp(values)) < limits.LEAST_SPREAD:
+            return advice.filled(advice.TOO_SMALL, name=name, size=size, limit=limits.LEAST_SPREAD)
     return None if effects.is_varied(samples.outcome) else advice.SAME_OUTCOME
 
 
@@ -224,6 +228,7 @@ def _blank(enrolled: Samples, samples: Samples, level: float, *, is_logged: bool
             instruments=tuple(map(summary, range(arms))),
             assignment_p=enrolment.assignment_p if is_logged else math.nan,
             missing_p=enrolment.missing_p,
+            _missing=_what_is_missing(enrolled),
             control=None if control is None else samples.instruments[control],
         ),
         among=advice.MOVED,
@@ -231,6 +236,13 @@ def _blank(enrolled: Samples, samples: Samples, level: float, *, is_logged: bool
         _is_dose=not is_binary(samples.treatment),
         _kinds=samples.covariates.kinds(),
     )
+
+
+def _what_is_missing(enrolled: Samples) -> str:
+    """Of the two, those that some users lack while they have the other."""
+    treatment, outcome = np.isnan(enrolled.treatment), np.isnan(enrolled.outcome)
+    alone = {"treatments": (treatment & ~outcome).any(), "outcomes": (outcome & ~treatment).any()}
+    return " and ".join([name for name, is_so in alone.items() if is_so] or alone)
 
 
 def _wald(pooled: Textbook | None, count: int, level: float) -> Effect:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .intervals import Interval
 
@@ -166,3 +166,4 @@ class Diagnostics:
     reference: str | None = None
     direct_effect: DirectEffect | None = None
     inequality_p: float = math.nan
+    _missing: str = field(default="outcomes", repr=False, compare=False)

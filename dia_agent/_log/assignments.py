@@ -22,7 +22,7 @@ from .._models.information import at
 from .._models.policy import Policy, draw
 from .._models.samples import Array, Covariates
 from .._results.records import Assignment
-from . import fallbacks, windows
+from . import fallbacks, suppressions, windows
 from .drivers import Row, Transaction
 from .log import Log
 from .state import GONE, State, not_in, to_bits, to_mask
@@ -47,11 +47,6 @@ _BY_USER = Statement(
     .where(EXPERIMENTS.c.id == bindparam("experiment"))
 )
 _ARRIVALS = Statement(select(*ASSIGNMENTS.c["unit_id", "seq"]).where(_IS_ASKED))
-_ARRIVALS_BETWEEN = Statement(
-    select(*ASSIGNMENTS.c["unit_id", "seq"]).where(
-        of_experiment(ASSIGNMENTS), ASSIGNMENTS.c.seq.between(bindparam("first"), bindparam("last"))
-    )
-)
 _IN_ORDER = Statement(
     select(*ASSIGNMENTS.c[DRAW])
     .where(of_experiment(ASSIGNMENTS), ASSIGNMENTS.c.seq > bindparam("after"))
@@ -61,6 +56,7 @@ _IN_ORDER = Statement(
 # Sets of eligible instruments, for each policy. A backend has a handful.
 _MOST_REMEMBERED = 64
 _INSERT = insert(ASSIGNMENTS, *DRAW, "assigned_at", "closes_at", "wave")
+_BARRED = "they were erased and suppressed"
 InWave = tuple[int, float] | None
 """A wave's number, and when it is sent."""
 
@@ -93,12 +89,6 @@ async def arrivals(units: list[str], tx: Transaction, state: State) -> dict[str,
     return dict(await tx.rows(_ARRIVALS, experiment=state.id, units=units)) if units else {}
 
 
-async def arrivals_among(arrivals: range, tx: Transaction, state: State) -> dict[str, int]:
-    """Of all users who came then."""
-    ends = {"first": arrivals[0], "last": arrivals[-1]}
-    return dict(await tx.rows(_ARRIVALS_BETWEEN, experiment=state.id, **ends))
-
-
 async def assign(
     log: Log, tx: Transaction, state: State, requests: Sequence[Request], *, are_new: bool
 ) -> tuple[list[Assignment | InputError], list[str]]:
@@ -109,10 +99,12 @@ async def assign(
     answers: dict[str, Assignment] = {}
     if not are_new:
         answers, _ = await recall(log, tx, [request.unit_id for request in requests])
+    unknown = (request.unit_id for request in requests if request.unit_id not in answers)
+    barred = await suppressions.barred(tx, state, log.salt, unknown)
     new: dict[str, Request] = {}
     if state.phase == "running":
         for request in requests:
-            if request.unit_id not in answers:
+            if request.unit_id not in answers and request.unit_id not in barred:
                 new.setdefault(request.unit_id, request)
     draws = await enrol(log, tx, state, list(new.values())) if new else []
     enrolled = [given for one in draws for given in one.assignments(log, state)]
@@ -127,10 +119,15 @@ async def assign(
         why = f"the experiment is {state.phase}"
     paused = state.paused_among(log.experiment.instruments) if state.paused else ()
     fallback = log.known.fallback([state.fallback, log.experiment.fallback], paused)
-    in_order = [
-        answers.get(request.unit_id) or not_enrolled(log.own, request, fallback, why)
-        for request in requests
-    ]
+
+    def instead(request: Request) -> Assignment | InputError:
+        if request.unit_id not in barred:
+            return not_enrolled(log.own, request, fallback, why)
+        if log.own.control:  # The fallback may be a nudge.
+            request = request._replace(ineligible=0)
+        return not_enrolled(log.own, request, log.own.control or fallback, _BARRED)
+
+    in_order = [answers.get(request.unit_id) or instead(request) for request in requests]
     if len(requests) > len(new) > 0:
         _only_the_first_is_new(in_order)
     given = (one for one in in_order if isinstance(one, Assignment))

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Table, Text, bindparam, func, literal_column, or_, select
 
 from .._base.errors import LogUnavailableError
-from .._base.ids import Sought
+from .._base.ids import Sought, can_be_respelt
 from .._base.values import clean_id
-from . import assignments, erasures, fallbacks, metrics, sqlite_file
+from . import assignments, erasures, fallbacks, metrics, roster, sqlite_file, suppressions
 from .database import CALLED_AT
 from .drivers import Row, Transaction
 from .log import Log
@@ -63,15 +63,35 @@ class _Found(NamedTuple):
     doubtful_events: list[str]
 
 
-async def erase(log: Log, unit_id: object) -> bool:
-    """Delete all that the log has of a user. Only a count by their instrument stays.
+async def erase(log: Log, unit_id: object, *, suppress: bool) -> bool:
+    """Delete all that the log has of a user, but a count by their instrument and a keyed digest.
 
     False if there was nothing to delete.
     """
     unit, called_at = clean_id(unit_id, "unit_id"), CALLED_AT.get() or time.monotonic()
+    units, had_any = await _spellings(log, unit), False
+    CALLED_AT.set(called_at)
+    for one in units:
+        had_any |= await _erase(log, one, suppress, called_at)
+    return had_any
+
+
+async def _spellings(log: Log, unit: str) -> list[str]:
+    """The id and, if nobody is enrolled under it, the same address as it is enrolled."""
+    if not can_be_respelt(unit):
+        return [unit]
+    enrolled = await log.read(partial(assignments.arrivals, [unit]))
+    return [unit] if enrolled else [*await roster.spellings_of(log, unit), unit]
+
+
+async def _erase(log: Log, unit: str, suppress: bool, called_at: float) -> bool:
+    async def write(tx: Transaction, state: State) -> bool:
+        await suppressions.add(tx, state, log.salt, unit, bar=suppress)
+        return await _delete(log, unit, found, tx, state)
+
     found = await log.read(partial(_find, unit))  # It may take a while, so it holds no lock.
     CALLED_AT.set(called_at)
-    had_any = await log.write(partial(_delete, log, unit, found))
+    had_any = await log.write(write)
     if log.database.is_sqlite:
         CALLED_AT.set(called_at)
         try:

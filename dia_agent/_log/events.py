@@ -12,12 +12,12 @@ from .._base import limits
 from .._definition.experiment import Experiment
 from .._definition.requests import Event, Reject
 from .._results.records import Receipt, ReceiptStatus
-from . import doubts, fallbacks, rejects, responses
+from . import assignments, doubts, fallbacks, rejects, responses, suppressions
 from .batches import ITEMS_A_COMMIT
 from .doubts import Doubt, Settled
 from .drivers import Row, Transaction
 from .log import Log
-from .responses import CLOCK_SKEW, TOTAL, Response, is_before, plausible_time
+from .responses import CLOCK_SKEW, TOTAL, Response, is_before, may_be_local, plausible_time
 from .state import State
 from .statements import (
     Among,
@@ -30,8 +30,6 @@ from .statements import (
 )
 from .tables import EVENTS
 
-# Seconds. A time without its zone can seem this much earlier than it was.
-_WRONG_ZONE = 14 * 3600
 _STATUSES: dict[str, ReceiptStatus] = {
     "late": "late",
     "conflict": "conflict",
@@ -84,10 +82,12 @@ async def record(
     *,
     dry: bool = False,
     among: range | None = None,
+    is_load: bool = False,
 ) -> list[Receipt]:
     """A `dry` run writes nothing, and changes only the `state` that it is given.
 
-    `among` are arrivals that all of the entries' users are known to lie in.
+    `among` are arrivals that all of the entries' users are known to lie in. A load brings rows
+    from before an erasure again, and so do totals.
     """
     if not entries:
         return []
@@ -97,14 +97,32 @@ async def record(
     intake = _Intake(log.experiment, state, await responses.read(tx, state, valid, among))
     strangers = {event.unit_id for event in valid} - intake.users.keys()
     intake.had_fallback = await fallbacks.among(tx, state, log.salt, strangers)
+    if state.suppressed:
+        units = {one.unit_id for one in entries if one.unit_id} - intake.users.keys()
+        intake.erased = await suppressions.erased(tx, state, log.salt, units)
+        for unit in await assignments.arrivals([*intake.erased], tx, state):
+            del intake.erased[unit]
+    if ignored := [name for event in valid for name in event.ignored]:
+        state.count_ignored(ignored)
     if ids := [event.event_id for event in entries if event.event_id]:
         intake.seen = {r.event_id: r for r in await tx.rows(_BY_ID, experiment=state.id, ids=ids)}
         if state.last_outside:
             intake.rejected = await rejects.kept(tx, state, ids)
-    receipts = [intake.receive(entry) for entry in entries]
+    receipts = [intake.receive(entry, is_load=is_load) for entry in entries]
     if not dry:
         await intake.save(tx)
     return receipts
+
+
+async def would_restate(totals: Sequence[Event], tx: Transaction, state: State) -> bool:
+    """Whether any of these would change or take back an earlier total."""
+    users = await responses.read(tx, state, totals)
+    return any(
+        users[event.unit_id].total(name) not in (None, event.values().get(name))
+        for event in totals
+        if event.unit_id in users
+        for name in (*event.values(), *event.empty)
+    )
 
 
 async def join_held(
@@ -158,6 +176,8 @@ class _Intake:
         self._experiment, self._state = experiment, state
         self.users = users
         self.had_fallback: set[str] = set()
+        self.erased: dict[str, bool] = {}
+        """Whether each is barred, too."""
         self.seen: dict[str | None, Row] = {}
         """The stored events, by their id."""
         self.rejected: set[tuple[str, str]] = set()
@@ -168,8 +188,13 @@ class _Intake:
         self._doubts: list[Doubt] = []
         self._settled: list[Settled] = []
 
-    def receive(self, event: Event | Reject) -> Receipt:
+    def receive(self, event: Event | Reject, *, is_load: bool) -> Receipt:
         state = self._state
+        if event.unit_id in self.erased and (
+            is_load or self.erased[event.unit_id] or getattr(event, "is_total", False)
+        ):
+            state.unknown += 1
+            return _receipt(event, "refused", "erased_user")
         if isinstance(event, Reject):
             state.refused += 1
             self._rejects.append(event)
@@ -275,9 +300,12 @@ class _Intake:
             self._doubts += doubts.of_event(event, "total", totals, state.now)
             return self.refuse(event, "unknown_user", "unknown")
         self._settled.append(Settled(event, totals, "total"))
-        if user.has_totals(totals):
+        emptied = [name for name in event.empty if user.total(name) is not None]
+        if not emptied and all(user.total(name) == total for name, total in totals.items()):
             state.duplicate += 1
             return "duplicate", None
+        for name in emptied:
+            user.take_back(name, state)
         user.take(event, TOTAL, self._experiment, state)
         self._changed[event.unit_id] = user
         state.stored += 1
@@ -313,7 +341,7 @@ class _Intake:
         doubted = event._replace(event_id=None) if is_stored else event
         for name, amount in event.values().items():
             is_undated = verdicts[name] == "late" and event.at is None
-            is_close = verdicts[name] == "before_assignment" and at > user.assigned_at - _WRONG_ZONE
+            is_close = verdicts[name] == "before_assignment" and may_be_local(at, user.assigned_at)
             if is_close or (is_undated and user.lacks(name)):
                 self._doubts += doubts.of_event(doubted, verdicts[name], {name: amount}, at)
             elif not is_undated:
@@ -322,7 +350,7 @@ class _Intake:
             self._settled.append(Settled(event, settled, "outside"))
 
 
-def _receipt(event: Event, status: ReceiptStatus, code: str | None) -> Receipt:
+def _receipt(event: Event | Reject, status: ReceiptStatus, code: str | None) -> Receipt:
     return Receipt(event.unit_id, event.event_id, status, code and rejects.reason(code), code)
 
 

@@ -8,15 +8,21 @@ from collections import Counter
 from sqlalchemy import bindparam, func, literal_column, select
 
 from .._definition.experiment import Experiment
-from .._results.health import Health, health_of
+from .._results.findings import Finding, warning
+from .._results.health import Health, health_of, judged, percent
+from . import loading
 from .drivers import Transaction
-from .state import State
-from .statements import Statement, of_experiment
+from .state import State, to_bits
+from .statements import Among, Statement, of_experiment
 from .tables import ASSIGNMENTS, REJECTS
 from .windows import closed_through
 
 # The share of defaults is that among this many of the latest closed windows: within half a percent.
 _LATEST = 20_000
+# Users whose eligibility is looked at, and the share and the number of them that are many.
+_SAMPLED, _MANY, _LEAST = 500, 0.1, 20
+# Its multiples spread evenly over the users, and keep step with no pattern in their order.
+_GOLDEN = (5**0.5 - 1) / 2
 
 _CODES = Statement(
     select(REJECTS.c.code.label("code"), func.count().label("events"))
@@ -28,6 +34,11 @@ _OUTCOMES = Statement(
         of_experiment(ASSIGNMENTS),
         ASSIGNMENTS.c.seq > bindparam("after"),
         ASSIGNMENTS.c.seq <= bindparam("through"),
+    )
+)
+_INELIGIBLE = Statement(
+    select(ASSIGNMENTS.c.ineligible).where(
+        of_experiment(ASSIGNMENTS), Among(ASSIGNMENTS.c.seq, bindparam("arrivals"))
     )
 )
 
@@ -43,4 +54,23 @@ async def read_health(experiment: Experiment, tx: Transaction, state: State) -> 
             _OUTCOMES, experiment=state.id, after=closed - _LATEST, through=closed
         )
         defaulted = 1 - latest.sent / latest.users if latest.users else 0.0
-    return health_of(state.stored, codes, defaulted, json.loads(state.ignored_fields))
+    health = health_of(state.stored, codes, defaulted, json.loads(state.ignored_fields))
+    found = [*await loading.unfinished(tx, state), *await without_control(experiment, tx, state)]
+    return judged(health, [*found, *health.findings])
+
+
+async def without_control(experiment: Experiment, tx: Transaction, state: State) -> list[Finding]:
+    if experiment.control is None or state.enrolled < _LEAST:
+        return []
+    arrivals = [1 + int(step * _GOLDEN % 1 * state.last_seq) for step in range(_SAMPLED)]
+    masks = (await tx.columns(_INELIGIBLE, experiment=state.id, arrivals=arrivals)).ineligible
+    place = experiment.instruments.index(experiment.control)
+    users = sum(to_bits(mask) >> place & 1 for mask in masks)
+    if users < max(_MANY * len(masks), _LEAST):
+        return []
+    text = (
+        f"About {percent(users / len(masks))} of the users cannot get the control "
+        f"{experiment.control!r}, so they are always nudged, and tell little or nothing. Unless "
+        "that is meant, name the control among the instruments that they are eligible for."
+    )
+    return [warning("control_ruled_out", text)]

@@ -42,7 +42,13 @@ _ERASE = Statement(
         of_experiment(METRIC_VALUES), METRIC_VALUES.c.seq == bindparam("user")
     )
 )
-
+_CLEAR = Statement(
+    METRIC_VALUES.delete().where(
+        of_experiment(METRIC_VALUES),
+        METRIC_VALUES.c.seq == bindparam("user"),
+        METRIC_VALUES.c.metric == bindparam("name"),
+    )
+)
 _SAVE = upsert(METRIC_VALUES, lambda new: {"value": new.value, "value_at": new.value_at})
 
 
@@ -75,6 +81,11 @@ async def save(tx: Transaction, state: State, values: Sequence[Value]) -> None:
         await tx.write(_SAVE, experiment=state.id, **as_columns(_VALUE, values))
         earliest = {one.metric: one.value_at for one in sorted(values, key=lambda v: -v.value_at)}
         await tx.write(_SENT, experiment=state.id, metric=list(earliest), at=[*earliest.values()])
+
+
+async def clear(tx: Transaction, state: State, values: Sequence[Value]) -> None:
+    users, names = [one.seq for one in values], [one.metric for one in values]
+    await tx.write(_CLEAR, experiment=state.id, user=users, name=names)
 
 
 async def erase(tx: Transaction, state: State, users: list[int]) -> None:

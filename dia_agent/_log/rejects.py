@@ -29,6 +29,7 @@ _REASONS = {
     "conflict": "conflict: its event_id was used before with other values, and those stand",
     "unknown_user": "unknown user: nobody with this unit_id was assigned in time for it to count",
     "fallback_user": "the user got the fallback, and so is not in the experiment",
+    "erased_user": "the user was erased, so nothing of this is kept",
     "too_many_held": (
         "unknown user, and {held:,} events are held already: assign the user, then send it again"
     ),
@@ -54,7 +55,7 @@ _MEND = Statement(
 
 def of_event(event: Event, code: str) -> Reject:
     fields = {name: value for name, value in event._asdict().items() if value is not None}
-    del fields["ignored"], fields["is_total"]
+    del fields["ignored"], fields["is_total"], fields["empty"]
     payload = json.dumps(fields, ensure_ascii=False)
     return Reject(event.unit_id, event.event_id, code, reason(code), payload)
 

@@ -20,6 +20,8 @@ from .tables import ASSIGNMENTS
 
 # Seconds by which a sender's clock may be off. It is the allowance that Kerberos makes.
 CLOCK_SKEW = 300.0
+# Seconds. A time without its zone can seem this much earlier than it was.
+_WRONG_ZONE = 14 * 3600
 TOTAL = -1.0
 """In place of a value's time: it is a total, which only another total changes."""
 Taken = Literal["stored", "late", "before_assignment"]
@@ -37,6 +39,8 @@ class Response:
     outcome_at: float | None
     metrics: dict[str, Value] = field(default_factory=dict)
     """Read only if an event has some."""
+    cleared: tuple[Value, ...] = ()
+    """The metrics that were taken back."""
 
     @property
     def is_whole(self) -> bool:
@@ -60,17 +64,25 @@ class Response:
             self._take_response(event, at, experiment, state)
         return verdicts
 
-    def has_totals(self, totals: dict[str, float]) -> bool:
-        """Whether it has just these already."""
-        for name, total in totals.items():
-            if self.lacks(name) or self._value(name) != (total, TOTAL):
-                return False
-        return True
-
-    def _value(self, name: str) -> tuple[float | None, float | None]:
+    def total(self, name: str) -> float | None:
+        """None unless the value is a total."""
+        if self.lacks(name):
+            return None
         if name in self.metrics:
-            return self.metrics[name].value, self.metrics[name].value_at
-        return getattr(self, name), getattr(self, f"{name}_at")
+            *_, value, at = self.metrics[name]
+        else:
+            value, at = getattr(self, name), getattr(self, f"{name}_at")
+        return value if at == TOTAL else None
+
+    def take_back(self, name: str, state: State) -> None:
+        """A total, after which the user has no such value."""
+        if name in self.metrics:
+            self.cleared += (self.metrics.pop(name),)
+            return
+        state.completed -= self.is_whole
+        state.treated -= name == "treatment"
+        setattr(self, name, None)
+        setattr(self, f"{name}_at", None)
 
     def lacks(self, name: str) -> bool:
         if name in ("treatment", "outcome"):
@@ -106,6 +118,11 @@ class Response:
 def is_before(at: Any, start: Any) -> Any:
     """Whether a time surely lies before the start. Midnight is a date, and so the whole day."""
     return at + DAY * (at % DAY == 0) < start - CLOCK_SKEW
+
+
+def may_be_local(at: Any, start: Any) -> Any:
+    """Whether it lies before the start as UTC, and would not as a local time further west."""
+    return is_before(at, start) & (is_before(at, start - _WRONG_ZONE) == 0)
 
 
 def plausible_time(at: float | None, now: float) -> float:
@@ -157,7 +174,7 @@ async def read(
         units = list({event.unit_id for event in events})
         rows = await tx.rows(_READ, experiment=state.id, units=units) if units else []
     users = {row.unit_id: Response(*row) for row in rows}  # `_READ` has the fields in order.
-    measured = [users.get(event.unit_id) for event in events if event.metrics]
+    measured = [users.get(event.unit_id) for event in events if event.metrics or event.empty]
     if by_seq := {user.seq: user for user in measured if user}:
         for value in await metrics.of_users(tx, state, list(by_seq)):
             by_seq[value.seq].metrics[value.metric] = value
@@ -167,4 +184,5 @@ async def read(
 async def save(tx: Transaction, state: State, responses: Collection[Response]) -> None:
     columns = {name: [getattr(one, name) for one in responses] for name in _FOLDED}
     await tx.write(_SAVE, experiment=state.id, row=[one.seq for one in responses], **columns)
+    await metrics.clear(tx, state, [value for one in responses for value in one.cleared])
     await metrics.save(tx, state, [value for one in responses for value in one.metrics.values()])

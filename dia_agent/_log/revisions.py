@@ -14,7 +14,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-REVISIONS = ("0001", "0002", "0003", "0004", "0005")
+REVISIONS = ("0001", "0002", "0003", "0004", "0005", "0006")
 """Oldest first. Listed here so that opening a current log does not have to load Alembic."""
 VERSION_TABLE = "dia_alembic_version"
 _PACKAGE = "dia_agent.migrations.versions"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from .._definition.experiment import Experiment
 from .._models.history import History, Regime
 from .._models.nudges import Nudges
 from .._models.samples import Array, Samples
+from .._results.health import judged
 from .._results.status import Status
 from . import changes, erasures, metrics
 from .changes import Change
@@ -21,6 +22,7 @@ from .columns import NEEDED, UserColumns
 from .definitions import planned
 from .drivers import Row, Transaction
 from .erasures import Erasures
+from .loading import RUNNING
 from .log import Log
 from .state import State, not_in
 from .statements import Statement, of_experiment
@@ -47,6 +49,8 @@ class ValueColumn(NamedTuple):
     """The time through which its windows have closed."""
     first: int = 0
     """The row of the first user who could have reported it."""
+    loaded: float = 0
+    """The time through which it was declared complete."""
 
     @classmethod
     def of(
@@ -96,6 +100,22 @@ async def snapshot(
     `extra` names further columns to read as they are, and `wanted` picks the metrics to read.
     Unless it is `traced`, the doubts are left out.
     """
+    for _ in range(2):  # A load that begins meanwhile leaves some rows old and some new.
+        loads = (await log.state()).loads
+        data = await _snapshot(log, extra, progress, wanted, traced)
+        if (await log.state()).loads == loads:
+            return data
+    health = judged(data.status.health, [RUNNING, *data.status.health.findings])
+    return replace(data, status=replace(data.status, health=health))
+
+
+async def _snapshot(
+    log: Log,
+    extra: Sequence[str],
+    progress: Callable[[float], None],
+    wanted: Callable[[Experiment], Iterable[str]],
+    traced: bool,
+) -> Snapshot:
     status, state = await read_status(log), await log.state()
     experiment = log.experiment  # After the state, so that it knows all that those users have.
     traces = await log.read(partial(read_traces, log)) if traced else {}
@@ -163,7 +183,8 @@ def _response(
         closes_at = columns["assigned_at"] + experiment.treatment_window
     until = state.treatments_until if name == "treatment" else state.outcomes_until
     sent = columns[name], columns[f"{name}_at"]
-    return ValueColumn.of(sent, closes_at, experiment._value(name).default, until)
+    column = ValueColumn.of(sent, closes_at, experiment._value(name).default, until)
+    return column._replace(loaded=getattr(state, f"{name}_loaded"))
 
 
 async def _metrics(
@@ -182,7 +203,7 @@ async def _metrics(
         )
         first = metrics.first_row(starts[name], arrivals, closes_at)
         column.final[:first] = np.nan
-        columns[name] = column._replace(first=first)
+        columns[name] = column._replace(first=first, loaded=starts[name].loaded)
     return columns
 
 

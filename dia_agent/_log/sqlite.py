@@ -45,6 +45,7 @@ class SqliteConnector:
             "fullfsync = ON",  # On macOS, only this empties the drive's own cache.
             "secure_delete = ON",
             "wal_autocheckpoint = 0",
+            "cache_size = -32768",  # KiB. A wave's commit would write its pages several times.
             f"journal_size_limit = {_WAL_BYTES}",
         )
         return SqliteTransaction(self._path, "mode=rwc", pragmas, self._closing)

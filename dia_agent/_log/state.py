@@ -73,6 +73,10 @@ class State:
     """The time through which it is loaded, or 0."""
     stale_users: int
     """About how many were enrolled while the next redesign was due."""
+    loads: int
+    """How many loads of several commits have begun."""
+    suppressed: int
+    """How often an erased id was noted."""
 
     @property
     def enrolled(self) -> int:

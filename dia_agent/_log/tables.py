@@ -102,6 +102,8 @@ EXPERIMENTS = Table(
     _added("0004", _required("treatment_loaded", Double, "0")),
     _added("0004", _required("outcome_loaded", Double, "0")),
     _added("0004", _counter("stale_users")),
+    _added("0006", _counter("loads")),
+    _added("0006", _counter("suppressed")),
     UniqueConstraint("name", name="dia__experiments_name"),
 )
 
@@ -250,6 +252,7 @@ WAVES = _by_experiment(
     _required("send_at", Double),
     *(_required(name, BigInteger) for name in ("size", "users", "first_seq", "last_seq")),
     _required("finished", Integer),
+    _added("0006", _required("within_budget", Integer, "0")),
     clustered=True,
     since="0004",
 )
@@ -292,4 +295,22 @@ CHANGES = _by_experiment(
     _required("subject"),
     clustered=True,
     since="0005",
+)
+
+LOADS = _by_experiment(
+    "dia__loads",
+    _required("value"),
+    _required("started_at", Double),
+    _required("users", BigInteger),
+    _required("arrivals"),  # A bit for each, deflated, in base 64.
+    clustered=False,
+    since="0006",
+)
+
+SUPPRESSIONS = _by_experiment(
+    "dia__suppressions",
+    _required("digest", BigInteger),
+    _required("is_barred", Integer),
+    clustered=True,
+    since="0006",
 )

@@ -10,7 +10,7 @@ from sqlalchemy import bindparam, select
 
 from .._base.errors import InputError
 from .._definition.requests import Request
-from . import assignments, events
+from . import assignments, events, suppressions
 from .drivers import Row, Transaction
 from .log import Log
 from .state import State
@@ -30,10 +30,18 @@ class Wave(NamedTuple):
     last_seq: int
     """Its users lie between these arrivals, among others."""
     finished: int
+    within_budget: int
+    """Whether it was asked for as what is left of the budget, which others may be taking too."""
+
+    def room(self, state: State, budget: int) -> int:
+        left = self.size - self.users
+        return max(min(left, budget - state.enrolled), 0) if self.within_budget else left
 
 
 _ALL = Statement(
-    select(*WAVES.c[Wave._fields]).where(of_experiment(WAVES)).order_by(WAVES.c.number)
+    select(*(WAVES.c[name].label(name) for name in Wave._fields))
+    .where(of_experiment(WAVES))
+    .order_by(WAVES.c.number)
 )
 _SAVE = upsert(WAVES, lambda new: {name: new[name] for name in ("users", "last_seq", "finished")})
 _AFTER = of_experiment(ASSIGNMENTS) & (ASSIGNMENTS.c.seq > bindparam("after"))
@@ -56,12 +64,16 @@ async def find(name: str, tx: Transaction, state: State) -> Wave | None:
     return next((wave for wave in await every(tx, state) if wave.name == name), None)
 
 
-async def begin(name: str, size: int, send_at: float | None, tx: Transaction, state: State) -> Wave:
+async def begin(
+    log: Log, name: str, size: int | None, send_at: float | None, tx: Transaction, state: State
+) -> Wave:
     """The wave of this name, which another process may just have begun."""
     if wave := await find(name, tx, state):
         return wave
     number, start = len(await every(tx, state)) + 1, state.now if send_at is None else send_at
-    wave = Wave(number, name, state.now, start, size, 0, state.last_seq + 1, state.last_seq, 0)
+    wanted = size or max(log.experiment.budget - state.enrolled, 0)
+    arrivals = state.last_seq + 1, state.last_seq
+    wave = Wave(number, name, state.now, start, wanted, 0, *arrivals, 0, int(size is None))
     return await _saved(tx, state, wave)
 
 
@@ -87,15 +99,17 @@ async def extend(
     if wave.finished:
         return wave
     check_running(state)
-    given: list[str] = []
-    waiting = iter(requests)  # Some may be eligible only for what is paused or too dear.
-    while some := [*islice(waiting, wave.size - wave.users - len(given))]:
+    barred = await suppressions.barred(tx, state, log.salt, (one.unit_id for one in requests))
+    given, room = list[str](), wave.room(state, log.experiment.budget)
+    # Some may be eligible only for what is paused or too dear.
+    waiting = (one for one in requests if one.unit_id not in barred)
+    while some := [*islice(waiting, room - len(given))]:
         draws = await assignments.enrol(log, tx, state, some, (wave.number, wave.send_at))
         given += (unit for one in draws for unit in one.units)
     if given and state.held:
         await events.join_held(log.experiment, tx, state, given)
     users = wave.users + len(given)
-    wave = wave._replace(users=users, last_seq=state.last_seq, finished=int(users == wave.size))
+    wave = wave._replace(users=users, last_seq=state.last_seq, finished=int(len(given) == room))
     return await _saved(tx, state, wave)
 
 

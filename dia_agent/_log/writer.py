@@ -105,7 +105,7 @@ class Writer:
             if new and state.held:
                 await events.join_held(self._log.experiment, tx, state, new)
         receipts = await events.record(self._log, tx, state, items)
-        if ignored := [name for one in (*requests, *items) for name in getattr(one, "ignored", ())]:
+        if ignored := [name for request in requests for name in request.ignored]:
             state.count_ignored(ignored)
         if self._commits.batch_expired:  # It may have served the fallback, so do not enrol it.
             raise _CallerLeftError

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import csv
-import io
 import json
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._data.files.export_format import FORMULA_MARKS, PROBABILITY_PREFIX, SETTINGS, escaped
+from .._data.files.export_format import FORMULA_MARKS, PROBABILITY_PREFIX, SETTINGS, all_escaped
 from .._decision.progress import Progress
 from .._definition.experiment import Experiment
 from .._log.snapshot import Snapshot
@@ -173,14 +173,15 @@ def _with_none(values: Array) -> list[float | None]:
 
 def _csv(file: IO[bytes], types: dict[str, str], pieces: Iterable[Columns]) -> None:
     def write(rows: Iterable[Iterable[Any]]) -> None:
-        text = io.StringIO()
-        csv.writer(text).writerows(rows)
-        file.write(text.getvalue().encode())
+        # Lines end as the shell's tools expect. The writer's own ending makes it quote any break.
+        lines: list[str] = []
+        csv.writer(SimpleNamespace(write=lines.append)).writerows(rows)
+        file.write("".join([f"{line[:-2]}\n" for line in lines]).encode())
 
-    write([map(escaped, types)])
+    write([all_escaped([*types])])
     for piece in pieces:
         cells = [
-            map(escaped, piece[name]) if kind == "string" else piece[name]
+            all_escaped(piece[name]) if kind == "string" else piece[name]
             for name, kind in types.items()
         ]
         write(zip(*cells, strict=True))

@@ -17,6 +17,8 @@ class Sent(Result):
     users: int
     new: int
     """Those whom this run enrolled or, if it is dry, would."""
+    withheld: int
+    """Those who have a nudge, and are not to be sent it."""
     send_at: datetime | None
     instruments: dict[str, int]
     findings: list[Finding]
@@ -26,6 +28,7 @@ class Sent(Result):
             f"Wave {self.wave!r} has {counted(self.users, 'user')} of the {self.listed:,} listed."
         )
         text += f" {self.new:,} of them are new." * (self.new != self.users)
+        text += f" The nudge is withheld from {self.withheld:,}." * bool(self.withheld)
         text += f" Their windows start on {when(self.send_at)}." if self.send_at else ""
         counts = [(name, f"{count:,}") for name, count in self.instruments.items()]
         return f"{text}\n{text_table(counts)}" if counts else text

@@ -125,6 +125,14 @@ def judged(health: Health, findings: Iterable[Finding]) -> Health:
     return replace(health, findings=findings, warnings=warnings_of(findings), is_sound=is_sound)
 
 
+def with_audit(health: Health, audited: Health) -> Health:
+    """The counts stay those of now. So does a load that has begun since the audit."""
+    codes = {one.code for one in audited.findings}
+    since = [one for one in health.findings if one.severity == "distrust" and one.code not in codes]
+    health = replace(health, feeds=audited.feeds, erased=audited.erased)
+    return judged(health, [*since, *audited.findings])
+
+
 def commonest(causes: Mapping[str, float]) -> str:
     pairs = sorted(causes.items(), key=lambda pair: -pair[1])[:_LISTED_CAUSES]
     return ", ".join(f"{code} ({count:,.0f})" for code, count in pairs)

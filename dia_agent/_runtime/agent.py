@@ -26,10 +26,12 @@ from .._definition.requests import REQUEST_FIELDS, Request, Validator
 from .._inference.estimate import Estimate
 from .._log import erasing, loads, operations
 from .._log.assignments import not_enrolled
+from .._log.batches import ITEMS_A_COMMIT
 from .._log.database import Database
 from .._log.log import Log
 from .._log.snapshot import snapshot
 from .._log.status import read_status
+from .._log.totals import load_totals
 from .._log.urls import SqliteFile, parse_url
 from .._log.writer import Answer, Writer, in_commits
 from .._results.findings import Finding
@@ -216,7 +218,8 @@ class Agent:
         """Enrol a random part of a list's users who are not enrolled yet, after any due redesign.
 
         Args:
-            name: the wave's. The same name gives the same users and instruments again.
+            name: the wave's. The same name gives the same users and instruments again, but for
+                those whose instrument the list now rules out.
             audience: the list, in any form that `assign_many` takes.
             size: how many users; by default, what is left of the budget.
             send_at: when the nudges go out, and so when the windows start; by default, now.
@@ -226,9 +229,10 @@ class Agent:
         listed = await asyncio.to_thread(Given, audience, parts.log.experiment)
         enrolment = Enrolment(parts.log, order, listed, lambda share: None)
         await enrolment.run(parts.scheduler.catch_up)
-        for finding in enrolment.findings:
+        given = await enrolment.assignments()
+        for finding in (*enrolment.findings, *enrolment.on_withdrawals()):
             _logger.warning("Wave %r: %s", name, finding.message)
-        return await enrolment.assignments()
+        return given
 
     async def record(
         self,
@@ -259,9 +263,16 @@ class Agent:
         With `totals`, each is a user's whole value for their window so far, which it replaces.
         """
         parts = self._open()
-        events = as_entries(events, EVENT_FIELDS, "metrics", parts.log.experiment.metrics)
-        check = partial(parts.log.validator.event_from, is_total=totals)
-        return await in_commits(parts.writer.record, _checked(events, check))
+        entries = as_entries(events, EVENT_FIELDS, "metrics", parts.log.experiment.metrics)
+        checked = _checked(entries, partial(parts.log.validator.event_from, is_total=totals))
+        if totals and entries is not events and len({(*one.values(),) for one in checked}) > 1:
+            _logger.warning(
+                "The frame of totals has empty cells, which change nothing. If they stand for 0, "
+                "as after a left join, fill them in: or only the others may count."
+            )
+        if totals and len(checked) > ITEMS_A_COMMIT:
+            return await load_totals(parts.log, checked)
+        return await in_commits(parts.writer.record, checked)
 
     async def loaded_through(self, time: Time, values: Sequence[str] | None = None) -> None:
         """Say that all results up to this `time` are recorded, for these `values` or else for all.
@@ -328,9 +339,12 @@ class Agent:
         """Serve the policy of an earlier `version` (0 is the first) until the next `reoptimize`."""
         return await operations.roll_back(self._open().log, version)
 
-    async def erase(self, unit_id: Id) -> bool:
-        """Delete all that the log holds of this `unit_id`. False if there was none."""
-        return await erasing.erase(self._open().log, unit_id)
+    async def erase(self, unit_id: Id, *, suppress: bool = False) -> bool:
+        """Delete all that the log holds of this `unit_id`. False if there was none.
+
+        With `suppress`, they are never enrolled again. The log knows them only by a keyed hash.
+        """
+        return await erasing.erase(self._open().log, unit_id, suppress=suppress)
 
     async def _judged(self) -> tuple[Status, tuple[Finding, ...]]:
         """The status, and the findings of the estimate behind its verdict."""

@@ -71,7 +71,8 @@ def counts_of(progress: Progress) -> Counts:
     status = progress.status
     lost = sum(status.health.causes.values())
     counts = status.enrolled, status.complete, status.events["stored"], lost
-    return *counts, status.budget, status.definition_version, int(progress.is_over)
+    flags = int(progress.is_over), int(status.health.is_sound)
+    return *counts, status.budget, status.definition_version, *flags
 
 
 def is_near(earlier: Counts, progress: Progress) -> bool:

@@ -13,7 +13,8 @@ import pytest
 
 from dia_agent import InputError, Reader
 from dia_agent._data.files.export_format import escaped, unescaped
-from dia_agent._data.files.warehouse import Times, id_of
+from dia_agent._data.files.ids import id_of
+from dia_agent._data.files.times import Times
 
 SENT = datetime.now(UTC).replace(microsecond=0, tzinfo=None) - timedelta(days=30)
 TOML = """
@@ -163,10 +164,10 @@ def test_events_end_with_a_summary_and_a_second_load_changes_nothing(dia, databa
 
 def test_bad_rows_are_named_and_keep_the_loaded_time_where_it_was(dia, sqlite):
     dia(*ASSIGN, "-o", "send.csv")
-    text = orders((1, 1, 5, 1), (2, 2, "$5", 1), (1, 1, 6, 1)) + "\n\n4,1,soon,4"
+    text = orders((1, 1, 5, 1), (2, 2, "5 kg", 1), (1, 1, 6, 1)) + "\n\n4,1,soon,4"
     Path("results.csv").write_text(text)
     error = dia("record", "e.toml", "results.csv", *EVENTS, "--through", SENT, code=2)
-    assert "3 of the rows were refused" in error and "row 3 has '$5' in column 'revenue'" in error
+    assert "3 of the rows were refused" in error and "row 3 has '5 kg' in column 'revenue'" in error
     status = Reader(sqlite).status()
     assert status.timeline.loaded_through["outcome"] is None and status.events["stored"] == 1
     assert status.health.causes == {"bad_outcome": 1, "conflict": 1, "bad_time": 1}
@@ -248,16 +249,48 @@ def test_the_rule_for_ids(cell, unit):
         "31/01/2026 18:00:00",
         "31.01.2026 18:00",
         "2026/1/31 18:00",
+        "31 Jan 2026 18:00",
+        "31-Jan-26 18:00:00",
+        "2026-Jan-31 18:00",
+        "January 31st, 2026 at 6:00 p.m.",
+        "Jan 31 2026  6:00PM",
+        "Saturday, January 31, 2026 6:00:00 PM",
+        "Sat, 31 Jan 2026 19:00:00 +0100",
+        "Sat Jan 31 18:00:00 UTC 2026",
+        "Sat Jan 31 18:00:00 2026",
+        "31JAN2026:18:00:00",
+        "31. Januar 2026 um 18:00",
+        "31 janv. 2026 à 18:00",
+        "31 de enero de 2026, 18:00",
     ],
 )
 def test_times_as_warehouses_and_spreadsheets_write_them(cell):
-    assert Times([cell]).read(cell) == datetime(2026, 1, 31, 18, tzinfo=UTC).timestamp()
+    assert Times([cell]).read(cell)[0] == datetime(2026, 1, 31, 18, tzinfo=UTC).timestamp()
 
 
 def test_a_date_with_two_readings_is_read_by_its_column_or_refused():
-    assert Times(["13/02/2026"]).read("01/02/2026") == datetime(2026, 2, 1, tzinfo=UTC).timestamp()
+    first = datetime(2026, 2, 1, tzinfo=UTC).timestamp()
+    assert Times(["13/02/2026"]).read("01/02/2026") == (first, True)
     with pytest.raises(InputError, match="may have the day or the month first"):
         Times(["01/02/2026"]).read("01/02/2026")
+
+
+@pytest.mark.parametrize("month", range(1, 13))
+def test_months_in_other_languages(month):
+    languages = (
+        "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+        "Januar Februar März April Mai Juni Juli August September Oktober November Dezember",
+        "ene feb mar abr may jun jul ago sept oct nov dic",
+        "gen feb mar apr mag giu lug ago set ott nov dic",
+    )
+    read = {Times([]).read(f"5 {names.split()[month - 1]} 2026")[0] for names in languages}
+    assert read == {datetime(2026, month, 5, tzinfo=UTC).timestamp()}
+
+
+@pytest.mark.parametrize("cell", ["Mar-25", "5 Mar 2026 6:00 PST", "31 Feb 2026", "5 apples 26"])
+def test_what_is_no_certain_time_is_refused(cell):
+    with pytest.raises(InputError, match="give ISO 8601"):
+        Times([cell]).read(cell)
 
 
 def test_users_who_can_get_nothing_are_passed_over_and_events_need_no_id(dia, sqlite):

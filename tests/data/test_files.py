@@ -109,6 +109,8 @@ SAVED = {
     "stata 14": stata(118),
     "spss": spss,
     "a huge cell": FRAME.assign(text=["x" * 200_000] + [""] * 119).to_csv(index=False),
+    "money": spend(lambda v: f"(${-v:,.2f})" if v < 0 else f"${v:,.2f}").to_csv(index=False),
+    "a count of the rows": f"```\n{TEXT}(120 rows)\n```",
     "negatives in brackets": spend(lambda v: f"({-v})" if v < 0 else v).to_csv(index=False),
 }
 
@@ -280,3 +282,20 @@ def test_a_crash_of_the_spss_parser_is_an_error_that_names_the_file(dia, tmp_pat
     monkeypatch.syspath_prepend(tmp_path)
     message = dia("analyze", path, *COLUMNS, code=2)
     assert "study.sav cannot be read as a file of SPSS (its reader crashed" in message
+
+
+@pytest.mark.parametrize("only", ["city=Paris, TX", 'city="Paris, TX"', "city=paris,tx"])
+def test_a_category_with_a_comma_can_be_chosen(dia, tmp_path, only):
+    output = dia("analyze", save(tmp_path / "study.csv", TEXT), *COLUMNS, "--only", only, "--json")
+    assert json.loads(output)["n"] == (FRAME.city == "Paris, TX").sum()
+    assert "only for users with city 'Paris, TX'" in output
+
+
+def test_what_is_missing_or_too_small_is_named():
+    frame = pd.concat([FRAME] * 5)
+    lacking = frame.assign(joined=frame.joined.where(frame.joined > 0))
+    assert "Treatments are missing" in str(
+        analyze(lacking, "nudge", "joined", "net spend").warnings
+    )
+    tiny = frame.assign(tiny=frame["net spend"] * 1e-175)
+    assert "outcomes differ by at most" in analyze(tiny, "nudge", "joined", "tiny").warnings[0]

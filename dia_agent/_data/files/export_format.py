@@ -24,5 +24,12 @@ def escaped(cell: str | None) -> str | None:
     return f"'{cell}" if cell.startswith(FORMULA_MARKS) and not _NUMBER.fullmatch(cell) else cell
 
 
+def all_escaped(cells: list[str | None]) -> list[str | None]:
+    """One search of them all is far quicker than one of each, and most columns need none."""
+    text = "\0" + "\0".join(filter(None, cells))
+    marks = (*(f"\0{mark}" for mark in FORMULA_MARKS), *";\t\r\n")
+    return [*map(escaped, cells)] if any(mark in text for mark in marks) else cells
+
+
 def unescaped(cell: str) -> str:
     return _ESCAPED_CELL.sub(r"\1", cell.removeprefix("'")) if "'" in cell else cell

@@ -15,8 +15,8 @@ from typing import Any
 _MOST_DEFLATION = 1_032
 
 
-def _read(path: str, reader: str, encoding: str | None = None) -> tuple[Any, Any]:
-    """The columns, and the labels of their values."""
+def _read(path: str, reader: str, most_bytes: str, encoding: str | None = None) -> Any:
+    """The columns and the labels of their values, or else a size that is past the limit."""
     import pyreadstat
 
     read = getattr(pyreadstat, reader)
@@ -26,15 +26,17 @@ def _read(path: str, reader: str, encoding: str | None = None) -> tuple[Any, Any
     # The parser would set memory aside for all that a damaged header claims.
     if (header.number_rows or 0) * header.number_columns > most:
         raise ValueError(f"it is too short for the {header.number_rows:,} rows that it claims")
+    size = (header.number_rows or 0) * sum(header.variable_storage_width.values())
+    if size > int(most_bytes):
+        return size
     columns, details = read(path, output_format="dict", encoding=encoding)
     return columns, details.variable_value_labels
 
 
 if __name__ == "__main__":
-    path, reader, *encoding = sys.argv[1:]
-    answer: object
+    path, *arguments = sys.argv[1:]
     try:
-        answer = _read(path, reader, *encoding)
+        answer = _read(path, *arguments)
     except Exception as error:
         answer = str(error)
     (partial := Path(f"{path}.partial")).write_bytes(pickle.dumps(answer))

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from hashlib import blake2b
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +13,12 @@ from ..._base import limits
 from ..._base.errors import InputError, shown
 from ..._definition.experiment import Experiment
 from ..._definition.requests import Event, Reject, Validator, check_metric
-from ..._models.samples import Array, chunks, spaced
-from ..._results.findings import Finding
+from ..._models.samples import Array
+from . import arrays, ids
+from .cells import Cells
 from .data_file import DataFile
-from .listing import Listing
-from .warehouse import Times
-
-# Rows, evenly spread, that tell whether dates have the day first.
-_TELLING = 20_000
+from .table import Table, open_table
+from .times import Times
 
 
 @dataclass(frozen=True)
@@ -34,51 +31,147 @@ class Columns:
     event_id: str | None
     are_totals: bool
 
+    @property
+    def names(self) -> list[str]:
+        return [self.unit_id, *self.values.values(), *filter(None, (self.at, self.event_id))]
 
-@dataclass
+
 class Results:
-    values: list[str]
-    findings: list[Finding]
-    entries: list[Event | Reject] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
-    """Of each entry."""
-    without_id: int = 0
-    without_value: int = 0
+    """Whole columns. Events are made of them a commit at a time, which bounds the memory."""
+
+    def __init__(
+        self, file: DataFile, named: Columns, experiment: Experiment, validator: Validator
+    ) -> None:
+        if named.are_totals and (named.at or named.event_id):
+            raise InputError(
+                "a total has no time and no event id: drop --totals, or --at and --event-id"
+            )
+        for name in named.values.keys() - {"treatment", "outcome"}:
+            check_metric(name, experiment)
+        with open_table(file, named.names) as table:
+            self.columns = columns = _found(table, named, experiment)
+            table.read(columns.names)
+        self.table, self.bad = table, dict[int, tuple[str, str]]()
+        """By row: a code and a reason."""
+        self.units = self._ids(columns.unit_id, "bad_unit_id")
+        self._event_ids = columns.event_id and self._ids(columns.event_id, "bad_event_id")
+        cells = Cells(table, columns.values.values())
+        self.values = {name: self._numbers(cells, name) for name in columns.values}
+        """NaN for an empty cell."""
+        self._written_at, self.lacks_zone = self._times()
+        self.at = self._written_at.copy()
+        """A time that lacks a zone is in UTC, until the load has placed it."""
+        self.findings = [*table.findings, *ids.mixed_up(columns.unit_id, self.units)]
+        self._check(validator)
+
+    @property
+    def has_value(self) -> Array:
+        columns = np.reshape([*self.values.values()], (len(self.values), len(self.table)))
+        return np.asarray(~np.isnan(columns).all(axis=0))
+
+    def entries(
+        self, rows: Array, units: Sequence[str], empty: Mapping[str, Array]
+    ) -> list[Event | Reject]:
+        """Under these ids. `empty` flags the rows that take a total back."""
+        columns = [column[rows].tolist() for column in self.values.values()]
+        ids = arrays.texts(self._event_ids.take(rows)) if self._event_ids else [None] * len(rows)
+        entries: list[Event | Reject] = []
+        for row, unit, event_id, *amounts in zip(rows.tolist(), units, ids, *columns, strict=True):
+            if row in self.bad:
+                entries.append(self._reject(row, unit, event_id))
+                continue
+            values = {name: x for name, x in zip(self.values, amounts, strict=True) if x == x}
+            at = float(self.at[row]) if self.columns.at else None
+            if self.columns.at and not self.columns.event_id:  # A second load is then a repeat.
+                content = f"{unit} {float(self._written_at[row])} {values}"
+                event_id = blake2b(content.encode(), digest_size=16).hexdigest()
+            treatment, outcome = values.pop("treatment", None), values.pop("outcome", None)
+            blank = tuple(name for name, flags in empty.items() if flags[row])
+            rest = values or None, (), self.columns.are_totals, blank
+            entries.append(Event(unit, event_id, treatment, outcome, at, *rest))
+        return entries
+
+    def refuse_rivals(self, users: Array) -> None:
+        """Rows that give one user different totals are probably events, so none of them counts."""
+        for column in self.values.values():
+            rows = np.flatnonzero((users > 0) & ~np.isnan(column))
+            rows = rows[np.argsort(users[rows], kind="stable")]
+            differ = (np.diff(users[rows]) == 0) & (np.diff(column[rows]) != 0)
+            first = {users[rows[one]]: rows[one : one + 2] for one in np.flatnonzero(differ)[::-1]}
+            for row in np.flatnonzero(np.isin(users, [*first])).tolist():
+                lines = " and ".join(map(str, self.table.lines[first[users[row]]]))
+                unit = shown(self.units[row].as_py())
+                reason = f"rows {lines} give user {unit} different totals: sum them into one row"
+                self.bad.setdefault(row, ("rival_totals", reason))
+
+    def _ids(self, name: str, code: str) -> arrays.Column:
+        column, bad = ids.read_ids(self.table, name)
+        self.bad = {row: (code, reason) for row, reason in bad.items()} | self.bad
+        return column
+
+    def _numbers(self, cells: Cells, name: str) -> Array:
+        bad: dict[int, str] = {}
+        numbers = cells.numbers(self.columns.values[name], bad=bad)
+        code = f"bad_{name}" if name in ("treatment", "outcome") else "bad_metric"
+        self.bad = {row: (code, reason) for row, reason in bad.items()} | self.bad
+        return numbers
+
+    def _times(self) -> tuple[Array, Array]:
+        if not (name := self.columns.at):
+            return np.zeros(len(self.table)), np.zeros(len(self.table), bool)
+        cells, codes = arrays.distinct(self.table.column(name))
+        times, read, errors = Times(cells), np.zeros((len(cells), 2)), {}
+        for code, cell in enumerate(cells):
+            try:
+                read[code] = times.read(cell)
+            except InputError as error:
+                errors[code] = str(error)
+        for row in np.flatnonzero(np.isin(codes, [*errors]) & self.has_value).tolist():
+            reason = f"row {self.table.lines[row]}, column {name!r}: {errors[codes[row]]}"
+            self.bad.setdefault(row, ("bad_time", reason))
+        return read[codes, 0], read[codes, 1] > 0
+
+    def _check(self, validator: Validator) -> None:
+        """Only a treatment that is not 0 or 1, or an event without its id, can still be wrong."""
+        treatment = self.values.get("treatment", np.zeros(len(self.table)))
+        may_fail = (treatment != 0) & (treatment != 1) & ~np.isnan(treatment)
+        if self._event_ids:
+            may_fail |= arrays.flags(self._event_ids.is_null()) & self.has_value
+        for rows in np.array_split(found := np.flatnonzero(may_fail), len(found) // 10_000 + 1):
+            for row, one in zip(rows, self.entries(rows, ["any"] * len(rows), {}), strict=True):
+                try:
+                    if isinstance(one, Event):
+                        fields = one.treatment, one.outcome, one.event_id, one.at, one.metrics
+                        validator.event("any", *fields, is_total=one.is_total)
+                except InputError as error:
+                    self.bad[int(row)] = error.code, f"row {self.table.lines[row]}: {error}"
+
+    def _reject(self, row: int, unit: str | None, event_id: str | None) -> Reject:
+        named = {"at": self.columns.at, **self.columns.values}
+        cells = {
+            name: column and (arrays.texts(self.table.column(column)[row : row + 1])[0] or None)
+            for name, column in named.items()
+        }
+        payload = json.dumps({"unit_id": unit} | cells)[: limits.REJECT_CHARACTERS]
+        return Reject(unit, event_id, *self.bad[row], payload)
 
 
-def read_results(
-    file: DataFile, named: Columns, experiment: Experiment, validator: Validator
-) -> Results:
-    if named.are_totals and (named.at or named.event_id):
-        raise InputError(
-            "a total has no time and no event id: drop --totals, or --at and --event-id"
-        )
-    for name in named.values.keys() - {"treatment", "outcome"}:
-        check_metric(name, experiment)
-    given = [named.unit_id, *named.values.values(), *filter(None, (named.at, named.event_id))]
-    listing = Listing(file, given)
-    columns = _found(listing, named, experiment)
-    reader = _Rows(listing, columns, validator)
-    results = Results([*columns.values], [*listing.findings, *listing.spelt_twice(named.unit_id)])
-    for piece in chunks(0, len(listing), 8):
-        reader.read(np.arange(piece.start, piece.stop), results)
-    if columns.are_totals:
-        _refuse_rivals(results)
-    return results
-
-
-def _found(listing: Listing, named: Columns, experiment: Experiment) -> Columns:
+def _found(table: Table, named: Columns, experiment: Experiment) -> Columns:
+    if table.is_bare:
+        return named
+    for name in named.names:
+        table.place(name)
     known = ["treatment", "outcome", *experiment.metrics]
-    values = named.values or {name: name for name in known if listing.has(name)}
+    values = named.values or {name: name for name in known if table.has(name)}
     if not values:
         raise InputError(
-            f"{listing.path} has none of the columns {shown(known)}: name its own with "
+            f"{table.path} has none of the columns {shown(known)}: name its own with "
             "--treatment, --outcome or --metric"
         )
     if named.are_totals:
-        return Columns(named.unit_id, values, None, None, are_totals=True)
+        return replace(named, values=values)
     at, event_id = (
-        given or (name if listing.has(name) else None)
+        given or (name if table.has(name) else None)
         for name, given in (("at", named.at), ("event_id", named.event_id))
     )
     for name, settings in ((name, experiment._value(name)) for name in values):
@@ -92,99 +185,4 @@ def _found(listing: Listing, named: Columns, experiment: Experiment) -> Columns:
                 f"{name!r} is summed, so a second load would count twice: name a column with "
                 "--event-id, or give --totals if each row is a user's whole value"
             )
-    return Columns(named.unit_id, values, at, event_id, are_totals=False)
-
-
-class _Rows:
-    def __init__(self, listing: Listing, columns: Columns, validator: Validator) -> None:
-        self._listing, self._columns, self._validator = listing, columns, validator
-        listing.learn_decimal_mark([*columns.values.values()])
-        self._bad: dict[int, tuple[str, str]] = {}
-        """By row: a code and a reason."""
-        for code, name in (("bad_event_id", columns.event_id), ("bad_unit_id", columns.unit_id)):
-            for row, reason in listing.read_as_ids(name).items() if name else ():
-                self._bad[row] = code, reason
-        telling = spaced(len(listing), _TELLING)
-        self._times = Times(listing.texts(columns.at, telling) if columns.at else ())
-
-    def read(self, rows: Array, results: Results) -> None:
-        listing, columns = self._listing, self._columns
-        units, event_ids, times = (
-            listing.texts(name, rows) if name else [None] * len(rows)
-            for name in (columns.unit_id, columns.event_id, columns.at)
-        )
-        amounts = zip(*(self._numbers(name, rows) for name in columns.values), strict=True)
-        places = zip(rows.tolist(), listing.lines[rows].tolist(), strict=True)
-        for (row, line), unit, event_id, at, own in zip(
-            places, units, event_ids, times, amounts, strict=True
-        ):
-            values = {
-                name: one for name, one in zip(columns.values, own, strict=True) if one == one
-            }
-            if row not in self._bad and not (unit and values):
-                results.without_id += not unit
-                results.without_value += bool(unit)
-                continue
-            results.entries.append(self._entry(row, line, unit, event_id, at, values))
-            results.lines.append(line)
-
-    def _numbers(self, name: str, rows: Array) -> list[float]:
-        column, bad = self._columns.values[name], dict[int, str]()
-        numbers = self._listing.cells([column], rows).numbers(column, bad=bad)
-        code = f"bad_{name}" if name in ("treatment", "outcome") else "bad_metric"
-        for index, reason in bad.items():
-            self._bad.setdefault(int(rows[index]), (code, reason))
-        return list(numbers.tolist())
-
-    def _entry(
-        self, row: int, line: int, unit: Any, event_id: Any, at: Any, values: dict[str, float]
-    ) -> Event | Reject:
-        if row not in self._bad:
-            try:
-                return self._event(unit, event_id, at, values)
-            except InputError as error:
-                self._bad[row] = error.code, f"row {line}: {error}"
-        rows = np.array([row])
-        cells = {name: self._listing.texts(c, rows)[0] for name, c in self._columns.values.items()}
-        fields = {"unit_id": unit, "at": at} | {name: cell or None for name, cell in cells.items()}
-        return Reject(
-            unit, event_id, *self._bad[row], json.dumps(fields)[: limits.REJECT_CHARACTERS]
-        )
-
-    def _event(self, unit: str, event_id: Any, at: Any, values: dict[str, float]) -> Event:
-        time = None
-        if self._columns.at:
-            try:
-                if (time := self._times.read(at)) is None:
-                    raise InputError(f"column {self._columns.at!r} is empty: give the event's time")
-            except InputError as error:
-                raise InputError(str(error), "bad_time") from None
-            if not self._columns.event_id:  # So that a second load is known for a repeat.
-                event_id = blake2b(f"{unit} {time} {values}".encode(), digest_size=16).hexdigest()
-        treatment, outcome = values.pop("treatment", None), values.pop("outcome", None)
-        return self._validator.event(
-            *(unit, treatment, outcome, event_id, time, values or None),
-            is_total=self._columns.are_totals,
-        )
-
-
-def _refuse_rivals(results: Results) -> None:
-    """Rows that give one user different totals are probably events, so none of them counts."""
-    entries, first = results.entries, dict[str, int]()
-    rivals: dict[str, list[int]] = {}
-    for index, entry in enumerate(entries):
-        if (
-            isinstance(entry, Event)
-            and (earlier := first.setdefault(entry.unit_id, index)) != index
-        ):
-            rivals.setdefault(entry.unit_id, [earlier]).append(index)
-    for unit, places in rivals.items():
-        events = [entry for index in places if isinstance(entry := entries[index], Event)]
-        pairs = {pair for event in events for pair in event.values().items()}
-        if len(pairs) == len(dict(pairs)):
-            continue
-        lines = " and ".join(str(results.lines[index]) for index in places[:2])
-        reason = f"rows {lines} give user {shown(unit)} different totals: sum them into one row"
-        for index, event in zip(places, events, strict=True):
-            payload = json.dumps({"unit_id": unit} | event.values())
-            entries[index] = Reject(unit, None, "rival_totals", reason, payload)
+    return replace(named, values=values, at=at, event_id=event_id)

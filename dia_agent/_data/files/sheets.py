@@ -1,26 +1,29 @@
-"""Every file format as rows of cells. Text that could be split in several ways gives several."""
+"""The formats that come row by row. Text that could be split in several ways gives several."""
 
 from __future__ import annotations
 
-import csv
 import io
 import json
 import pickle
 import re
+import shutil
 import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from importlib import import_module
-from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
+from ..._base import limits
 from ..._base.errors import InputError, shown
 from ..._base.launch import find_python, launch
-from ..._base.text import decode, key, read_bytes
-from ..._base.values import is_missing
+from ..._base.source import Source
+from ..._base.text import key
 from . import readstat
+from .arrays import Labelled
+from .delimited import delimited
 
 Line = tuple[int, Sequence[Any]]
 # Each format's first bytes, and its reader in pyreadstat. Stata has a tag only from version 13.
@@ -32,126 +35,119 @@ _STRICT_NAMES = {
     b"spreadsheetml/main": b"spreadsheetml/2006/main",
     b"officeDocument/relationships": b"officeDocument/2006/relationships",
 }
-
-
-class Labelled(float):
-    """A code of Stata or SPSS, with the label that stands for it."""
-
-    text: str
+# Between two objects of JSON: an array's marks, comments and the fences of Markdown.
+_GAP = re.compile(r"(?:[\s,\[\]]++|(?:#|//|```).*+\n|```)*+")
+# A spreadsheet keeps 15 digits, and writes zeros for the rest.
+_ROUNDED_FROM = 1e15
 
 
 class Sheet(NamedTuple):
     lines: Iterator[Line]
-    """Each row, with its number as the user would find it."""
+    """Each row, with its number as the user would find it. Many may come as one batch."""
     name: str | None = None
     """Of a workbook's sheet."""
     separator: str | None = None
-    guessed_encoding: bool = False
-    data: bytes | None = None
-    """For a reader that takes whole columns: Parquet or, with a separator, UTF-8."""
 
 
-def sheets(path: Path, encoding: str | None) -> list[Sheet]:
-    """The format is told by the content, since names often lie."""
-    data = read_bytes(path)
-    if data.startswith(b"PAR1"):
-        return [Sheet(_parquet(data, path), data=data)]
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+def sheets(source: Source, encoding: str | None) -> list[Sheet]:
+    """The format is told by the content, since names often lie. None for JSON without a row."""
+    path = source.path
+    if source.head.startswith(b"PK\x03\x04"):
+        return _workbook(source)
+    if source.head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted workbook: save it as plain xlsx or CSV")
     for package, (mark, reader) in _PACKAGES.items():
-        if re.match(mark, data):
-            return [Sheet(_statistical(data, path, package, reader, encoding))]
-    text, guessed = decode(data, path, encoding)
-    if re.match(r"(\s*(#|//|```).*\n)*\s*(\[\s*)?\{", text):
-        return [Sheet(_json(text, path), guessed_encoding=guessed)]
-    hint = re.match(r'(?i)\s*"?sep=([^\r\n"])', text)
-    data = (
-        data if data.isascii() and len(data) == len(text) else text.encode(errors="surrogatepass")
-    )
-    return [
-        Sheet(_delimited(data, separator, path), None, separator, guessed, data)
-        for separator in (hint[1] if hint else ",;\t|")
-    ]
+        if re.match(mark, source.head):
+            return [Sheet(_statistical(source, package, reader, encoding))]
+    start = next(source.blocks(), "").strip()
+    if re.match(_GAP.pattern + r"\{", start):
+        return [Sheet(_json(source))]
+    if start == "[]" or (not start and {".jsonl", ".ndjson"} & set(path.suffixes)):
+        return []
+    if not start:
+        raise InputError(f"{path} is empty: check the path")
+    hint = re.match(r'(?i)"?sep=([^\r\n"])', start)
+    return [Sheet(delimited(source, mark), None, mark) for mark in (hint[1] if hint else ",;\t|")]
 
 
-def _delimited(data: bytes, separator: str, path: Path) -> Iterator[Line]:
-    """`data` are UTF-8, which takes a quarter of the memory that a stream of text does."""
-    csv.field_size_limit(max(csv.field_size_limit(), min(len(data), 2**31 - 1)))
-    source = io.TextIOWrapper(io.BytesIO(data), "utf-8", "surrogatepass", newline="")
-    has_ended: list[bool] = []
-    lines = chain(source, iter(lambda: has_ended.append(True), None))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    start = 1
-    try:
-        for cells in reader:
-            # A quote that never closes swallows the rows after it into one cell.
-            if has_ended and reader.line_num > start:
-                raise csv.Error("a quote is never closed")
-            yield start, cells
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"row {start} of {path} cannot be read ({error}): mend its quotes"
-        ) from None
-
-
-def _json(text: str, path: Path) -> Iterator[Line]:
-    """Objects one to a line, or spread over lines, or in one array."""
-    decoder, gap = json.JSONDecoder(), re.compile(r"[\s,]*")
-    records: list[Any] = []
-    position = len(text) - len(text.lstrip())
-    while position < len(text):
-        try:
-            record, position = decoder.raw_decode(text, position)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{path} is not JSON Lines ({error}): mend that line") from None
-        records += record if isinstance(record, list) else [record]
-        position = gap.match(text, position).end()  # type: ignore[union-attr]
-    shapes: dict[tuple[str, ...], None] = {}
-    for number, record in enumerate(records, 1):
-        if not isinstance(record, dict):
-            raise InputError(f"row {number} of {path} is {shown(record)}: give one object a line")
-        shapes[tuple(record)] = None
+def _json(source: Source) -> Iterator[Line]:
+    """It is read twice, since any row may bring a new column."""
+    names: dict[str, None] = {}
+    is_exact, shape = False, dict[str, Any]().keys()
+    for record in _records(source):
+        if record.keys() != shape and len(names) <= limits.COLUMNS:
+            shape = record.keys()
+            names |= dict.fromkeys(shape)
+            is_exact |= len(set(map(key, shape))) < len(shape)
     # Keys that differ only in case or spaces are one column, unless a record has both.
-    exact = any(len({key(name) for name in shape}) < len(shape) for shape in shapes)
     spellings: dict[str, str] = {}
-    column = {
-        name: spellings.setdefault(name if exact else key(name), name)
-        for shape in shapes
-        for name in shape
-    }
+    column = {name: spellings.setdefault(name if is_exact else key(name), name) for name in names}
     headers = list(spellings.values())
     yield 0, headers
-    for number, record in enumerate(records, 1):
-        cells = {column[name]: value for name, value in record.items()}
-        yield number, [cells.get(name) for name in headers]
+    for number, record in enumerate(_records(source), 1):
+        cells = {column.get(name): value for name, value in record.items()}
+        yield number, [*map(cells.get, headers)]
 
 
-def _workbook(data: bytes, path: Path) -> list[Sheet]:
+def _records(source: Source) -> Iterator[dict[str, Any]]:
+    """Objects one to a line, or spread over lines, or in one array."""
+    decoder, blocks = json.JSONDecoder(parse_float=Decimal), source.blocks()
+    text, position, number = "", 0, 1
+    while True:
+        start = _GAP.match(text, position).end()  # type: ignore[union-attr]
+        try:
+            record, position = decoder.raw_decode(text, start)
+        except (ValueError, RecursionError, ArithmeticError) as error:
+            if len(text) - start < limits.LINE_CHARACTERS and (block := next(blocks, "")):
+                text, position = text[start:] + block, 0
+                continue
+            if start == len(text):
+                return
+            raise InputError(
+                f"row {number} of {source.path} is not JSON Lines ({getattr(error, 'msg', error)}),"
+                f" or has over {limits.LINE_CHARACTERS:,} characters: mend that line"
+            ) from None
+        if not isinstance(record, dict):
+            raise InputError(
+                f"row {number} of {source.path} is {shown(record)}: give one object a line"
+            )
+        yield record
+        number += 1
+
+
+def _workbook(source: Source) -> list[Sheet]:
     import openpyxl
+
+    def marked(cell: Any) -> Any:
+        is_rounded = type(cell) in (int, float) and abs(cell) >= _ROUNDED_FROM
+        return Labelled.of(cell, f"{cell:.15e}") if is_rounded else cell
 
     def lines(sheet: Any) -> Iterator[Line]:
         sheet.reset_dimensions()  # Some programs write a wrong size, which would cut rows off.
+        size = 0
         try:
-            yield from enumerate(sheet.iter_rows(values_only=True), 1)
+            for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+                # One stored text can stand in any number of cells, and so can none.
+                size += 8 * (len(cells) + 4) + sum(len(one) for one in cells if type(one) is str)
+                source.check(size)
+                yield number, [*map(marked, cells)]
         except Exception as error:
-            raise damaged(path, "an xlsx workbook", error) from None
+            raise _damaged(source.path, "an xlsx workbook", error) from None
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(_transitional(data), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(_transitional(source), read_only=True, data_only=True)
     except Exception as error:
-        raise damaged(path, "an xlsx workbook", error) from None
+        raise _damaged(source.path, "an xlsx workbook", error) from None
     return [Sheet(lines(sheet), sheet.title) for sheet in book.worksheets]
 
 
-def _transitional(data: bytes) -> io.BytesIO:
+def _transitional(source: Source) -> IO[bytes]:
     """A Strict Open XML workbook with the names of the usual kind, which alone openpyxl reads."""
-    with zipfile.ZipFile(io.BytesIO(data)) as book:
+    with zipfile.ZipFile(source.file) as book:
+        source.check(sum(part.file_size for part in book.infolist()))
         if b"purl.oclc.org/ooxml" not in book.read("_rels/.rels"):
-            return io.BytesIO(data)
+            return source.file
         with zipfile.ZipFile(converted := io.BytesIO(), "w") as copy:
             for name in book.namelist():
                 part = book.read(name).replace(b' conformance="strict"', b"")
@@ -163,37 +159,39 @@ def _transitional(data: bytes) -> io.BytesIO:
     return converted
 
 
-def _statistical(
-    data: bytes, path: Path, package: str, reader: str, encoding: str | None
-) -> Iterator[Line]:
+def _statistical(source: Source, package: str, reader: str, encoding: str | None) -> Iterator[Line]:
     try:
         import_module("pyreadstat")
     except ImportError:
         raise InputError(
-            f"{path} is a file of {package}: install dia-agent with the extra [stata-spss], "
-            "or save it as CSV"
+            f"{source.path} is a file of {package}: install dia-agent with the extra "
+            "[stata-spss], or save it as CSV"
         ) from None
-    answer = _read_apart(data, reader, encoding)
+    answer = _read_apart(source, reader, encoding)
+    if isinstance(answer, int):
+        source.check(answer)
     if isinstance(answer, str):
-        raise damaged(path, f"a file of {package}", answer)
+        raise _damaged(source.path, f"a file of {package}", answer)
     columns, labels = answer
     for name, texts in labels.items():
-        codes = {code: Labelled(code) for code in texts if not isinstance(code, str)}
-        for code, labelled in codes.items():
-            is_unique = list(texts.values()).count(texts[code]) == 1
-            labelled.text = texts[code] if is_unique else f"{texts[code]} ({code:g})"
+        named = list(texts.values())
+        codes = {
+            code: Labelled.of(code, text if named.count(text) == 1 else f"{text} ({code:g})")
+            for code, text in texts.items()
+            if not isinstance(code, str)
+        }
         columns[name] = [codes.get(cell, cell) for cell in columns[name]]
     yield 0, list(columns)
-    cells = ([None if is_missing(cell) else cell for cell in column] for column in columns.values())
-    yield from enumerate(zip(*cells, strict=True), 1)
+    yield from enumerate(zip(*columns.values(), strict=True), 1)
 
 
-def _read_apart(data: bytes, reader: str, encoding: str | None) -> Any:
-    """What the script `readstat` finds, or in words why it could not."""
+def _read_apart(source: Source, reader: str, encoding: str | None) -> Any:
+    """What the script `readstat` finds."""
     with tempfile.TemporaryDirectory() as folder:  # The data may have been piped or gzipped.
-        (copy := Path(folder, "data")).write_bytes(data)
-        arguments = filter(None, (readstat.__file__, str(copy), reader, encoding))
-        child = launch(find_python(), *arguments)
+        with (copy := Path(folder, "data")).open("wb") as file:
+            shutil.copyfileobj(source.file, file)
+        arguments = readstat.__file__, str(copy), reader, str(source.most_bytes), encoding
+        child = launch(find_python(), *filter(None, arguments))
         try:
             code = child.wait()
         finally:
@@ -205,26 +203,7 @@ def _read_apart(data: bytes, reader: str, encoding: str | None) -> Any:
         return pickle.loads(answer.read_bytes())
 
 
-def _parquet(data: bytes, path: Path) -> Iterator[Line]:
-    import pyarrow
-    from pyarrow import parquet
-
-    def cells(column: Any) -> Sequence[Any]:
-        """Python has no type for a time in nanoseconds, whether alone or in a list."""
-        if "[ns" not in str(column.type):
-            return list(column.to_pylist())
-        if pyarrow.types.is_nested(column.type):
-            return [str(column.type)] * len(column)
-        return list(column.cast(pyarrow.string()).to_pylist())
-
-    try:
-        file = parquet.ParquetFile(pyarrow.BufferReader(data))
-        yield 0, file.schema_arrow.names
-        batches = ([cells(column) for column in part] for part in file.iter_batches())
-        yield from enumerate((row for part in batches for row in zip(*part, strict=True)), 1)
-    except (pyarrow.ArrowException, OSError, ValueError) as error:
-        raise damaged(path, "Parquet", error) from None
-
-
-def damaged(path: Path, kind: str, error: Exception | str) -> InputError:
+def _damaged(path: Path, kind: str, error: Exception | str) -> InputError:
+    if isinstance(error, InputError):
+        return error
     return InputError(f"{path} cannot be read as {kind} ({error}): save it again, or as CSV")

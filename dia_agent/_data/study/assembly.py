@@ -15,7 +15,7 @@ from ..._models.nudges import Nudges
 from ..._models.samples import Array, Categories, Rows, Samples, chunks
 from ..._results.findings import Finding, warning
 from ..columns import column_names, pick, to_categories, to_covariates, to_numbers
-from ..files.data_file import DataFile, read_columns
+from ..files.data_file import DataFile
 from ..files.export_format import PROBABILITY_PREFIX, SETTINGS
 from ..files.roles import Roles
 from ..frames import as_columns
@@ -47,6 +47,7 @@ class Study:
     """Those with an instrument, before any were set aside."""
     kept: Array
     """Which of those are the samples, in order."""
+    selection: Selection
 
 
 def read_study(data: Any, roles: Roles, selection: Selection = _EVERYTHING) -> Study:
@@ -91,11 +92,13 @@ def read_study(data: Any, roles: Roles, selection: Selection = _EVERYTHING) -> S
     arrival, chosen = arrival_times(data, roles, samples, rows, count), np.arange(len(rows))
     if selection:
         times = assignment_times(data, roles, count)[rows] if roles.is_timed else None
+        everybody = samples
         samples, chosen = _selected(samples, selection, times, roles)
+        selection = selection.among(everybody)
     samples, disorder = arranged(samples, None if arrival is None else arrival[chosen])
     places = chosen if arrival is None else np.sort(np.argsort(arrival.argsort())[chosen])
     left = int(kept.sum()) - len(rows) + len(chosen)
-    return Study(samples, roles, left, findings + disorder + notes, len(rows), places)
+    return Study(samples, roles, left, findings + disorder + notes, len(rows), places, selection)
 
 
 def _selected(
@@ -119,6 +122,8 @@ def _columns(data: Any, roles: Roles) -> tuple[Any, Roles, list[Finding]]:
     if isinstance(data, str | os.PathLike):
         data = DataFile(data)
     if isinstance(data, DataFile):
+        from .from_file import read_columns  # Loads pyarrow, which columns in hand do not need.
+
         return read_columns(data, roles)
     data = as_columns(data)
     names = column_names(data)

@@ -22,7 +22,10 @@ from .strangers import Unknown, whose
 
 # Events. The share of fewer is left to chance, so they are judged by their own effect alone.
 _FEW = 5
+# Of a value's usual share of the users. A few strays can be in a run of those without it.
+_QUIET = 0.1
 _SAY_WHOSE = 'If they are strangers, amend the experiment with unknown_users="strangers".'
+_NEED_NO_AUDIT = ("load_unfinished", "control_ruled_out")
 _REMEDIES = {
     "conflict": "Send an event in conflict under an id of its own, or send the first one again.",
     "late": "Those that are late came in a burst and without a time: send them with `at`. If "
@@ -52,9 +55,10 @@ def audited(
         feeds.append(_feed(data, name, loss, silence))
     users, expected = erasures.erasures(data, selection)
     findings += erasures.imbalance(data, users, expected, stakes)
+    health = data.status.health
+    findings += (one for one in health.findings if one.code in _NEED_NO_AUDIT)
     findings.sort(key=lambda one: one.severity != "distrust")
 
-    health = data.status.health
     if health.unmatched and all(one.code != "events_unmatched" for one in findings):
         text = f"Of the events, {percent(health.unmatched)} are for ids that were never assigned."
         is_lost = any(one.code == "events_lost" for one in findings)
@@ -113,9 +117,12 @@ def _silences(
     in_time = []
     if not (at == TOTAL).any():  # Totals have no time.
         in_time = silences.silences(assigned_at, at, closes_at, usual, now, goes_on=goes_on)
+    last_due = min(now, closes_at.max(initial=0))
+    in_time = [one for one in in_time if min(one.end or now, last_due) > column.loaded]
     weight = stakes.influence[rows][closed] ** 2
     of_closed = has_value[closed], assigned_at[closed], usual[closed], weight
-    runs = [*silences.runs(*of_closed, at[at > TOTAL])]
+    unlikely = silences.runs(*of_closed, at[at > TOTAL])
+    runs = [one for one in unlikely if not _is_declared_quiet(data, name, rows[closed][one.rows])]
     sudden = [one for one in runs if not one.fades]
     share = min(max(sum(one.share for one in found) for found in (in_time, sudden)), 1)
     if not (found := in_time or sudden):
@@ -132,6 +139,18 @@ def _silences(
     is_lasting = bool(in_time) or latest.end is None
     findings = graded(warning("feed_silent", text), shift, 1 if is_lasting else share)
     return latest if findings else None, findings
+
+
+def _is_declared_quiet(data: Snapshot, name: str, users: Array) -> bool:
+    """Whether these users did nothing at all, by a load that was declared complete.
+
+    If they have the other value, the load has probably left them out.
+    """
+    column, other = data.values[name], "outcome" if name == "treatment" else "treatment"
+    if column.closes_at is None or (column.closes_at[users] > column.loaded).any():
+        return False
+    has_other = ~np.isnan(data.values[other].at)
+    return bool(has_other[users].mean() <= _QUIET * has_other.mean())
 
 
 def _described(name: str, silence: Silence) -> str:

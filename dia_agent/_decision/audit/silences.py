@@ -43,6 +43,7 @@ class Silence(NamedTuple):
     users: int = 0
     """For a run of defaults, which `start` and `end` then give the assignments of."""
     fades: bool = False
+    rows: slice | None = None
 
 
 def runs(
@@ -65,7 +66,9 @@ def runs(
             covered[run] = True
             share = max(count / users, weight[run].sum() / (weight.sum() or np.inf))
             fades = _fades(places[first::-1]) or _fades(places[last:])
-            yield Silence(start, None if run.stop == users else end, float(share), count, fades)
+            yield Silence(
+                start, None if run.stop == users else end, float(share), count, fades, run
+            )
 
 
 def _fades(side: Array) -> bool:
