@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dia_agent import analyze, plan, simulate, worlds
-from dia_agent._models.samples import Array
+from dia_agent._models.data.samples import Array
 
 from .common import Runner, header, mean_and_error, options, row
 

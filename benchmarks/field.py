@@ -17,7 +17,7 @@ import numpy as np
 
 from dia_agent import Agent, Estimate, analyze, simulate, worlds
 from dia_agent._design.schedule import next_redesign
-from dia_agent._models.information import best_policy, information
+from dia_agent._models.policy.information import best_policy, information
 from dia_agent.worlds import World
 from tests.helpers import feed
 

@@ -16,12 +16,12 @@ from dia_agent._design.proposal import first_policy
 from dia_agent._design.redesign import redesign
 from dia_agent._design.schedule import next_redesign
 from dia_agent._design.trial import with_newcomers
-from dia_agent._inference.guardrails import guardrails
+from dia_agent._inference.effects.guardrails import guardrails
 from dia_agent._inference.infer import infer
-from dia_agent._models.history import History, Regime
-from dia_agent._models.nudges import Nudges
-from dia_agent._models.policy import draw
-from dia_agent._models.samples import Array, Covariates, Samples
+from dia_agent._models.data.nudges import Nudges
+from dia_agent._models.data.samples import Array, Covariates, Samples
+from dia_agent._models.policy.history import History, Regime
+from dia_agent._models.policy.policy import draw
 from dia_agent._results.guardrail import Guardrail
 
 from .common import Runner, header, options, row

@@ -17,11 +17,11 @@ from dia_agent._decision.progress import Progress
 from dia_agent._decision.questions import with_timing
 from dia_agent._decision.verdict import with_verdict
 from dia_agent._inference.infer import infer
-from dia_agent._inference.outlook import Horizon
-from dia_agent._inference.terms import Terms
-from dia_agent._models.nudges import Nudges
-from dia_agent._models.samples import Samples
-from dia_agent._models.tally import Tally, stretch_ends
+from dia_agent._inference.intervals.outlook import Horizon
+from dia_agent._inference.score.terms import Terms
+from dia_agent._models.data.nudges import Nudges
+from dia_agent._models.data.samples import Samples
+from dia_agent._models.first_stage.sufficient_statistics import SufficientStatistics, stretch_ends
 from dia_agent.results import Run, Timeline, Verdict
 from dia_agent.worlds import World
 
@@ -92,7 +92,7 @@ def look_at(estimate: Estimate, experiment: Experiment) -> Look:
 
 def _head(terms: Terms, first: Samples) -> Terms:
     count, ends = len(first), stretch_ends(len(first))
-    tally = Tally.of(first)
+    tally = SufficientStatistics.of(first)
     columns = ("weight", "residual", "treatment", "variance", "unit")
     return replace(
         terms,

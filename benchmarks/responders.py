@@ -12,7 +12,7 @@ import numpy as np
 
 from dia_agent import Experiment, simulate
 from dia_agent._inference.infer import infer
-from dia_agent._models.information import best_policy, information
+from dia_agent._models.policy.information import best_policy, information
 from dia_agent._planning.simulate import _Log
 
 from . import rival

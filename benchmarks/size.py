@@ -15,7 +15,7 @@ import numpy as np
 
 from dia_agent import Agent, Experiment
 from dia_agent._decision.questions import EffectOn
-from dia_agent._log import policies
+from dia_agent._log.control import policies
 from dia_agent._runtime.worker import jobs
 from tests.helpers import feed
 

@@ -12,9 +12,9 @@ import numpy as np
 from dia_agent import Estimate, analyze, simulate
 from dia_agent._data.files.roles import Roles
 from dia_agent._data.study import read_study
-from dia_agent._inference.effects import is_unusual
-from dia_agent._inference.martingale import Martingale
-from dia_agent._inference.tails import samples_lacking, tail_factor
+from dia_agent._inference.effects.parts import is_unusual
+from dia_agent._inference.intervals.tails import samples_lacking, tail_factor
+from dia_agent._inference.score.martingale import Martingale
 
 from .common import Runner, header, options, row
 from .worlds import FIVE, Purchases, Threshold

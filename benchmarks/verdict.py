@@ -14,7 +14,7 @@ import numpy as np
 
 from dia_agent import plan, simulate
 from dia_agent._inference.infer import infer
-from dia_agent._inference.intervals import is_clear
+from dia_agent._inference.intervals.inversion import is_clear
 from dia_agent.results import Run
 from dia_agent.worlds import World
 

@@ -9,7 +9,7 @@ if _TYPE_CHECKING:
     from ._data.files.data_file import DataFile
     from ._definition.estimator import Batch, Estimator
     from ._definition.experiment import Experiment, Metric, Search
-    from ._inference.estimate import Estimate
+    from ._inference.result.estimate import Estimate
     from ._planning.plan import plan
     from ._planning.simulate import simulate
     from ._results.findings import Finding
@@ -57,7 +57,7 @@ _HOMES = {
     "_definition.estimator": "Batch Estimator",
     "_definition.experiment": "Experiment Metric Search",
     "_runtime.analyze": "analyze",
-    "_inference.estimate": "Estimate",
+    "_inference.result.estimate": "Estimate",
     "_planning.plan": "plan",
     "_planning.simulate": "simulate",
     "_results.findings": "Finding",

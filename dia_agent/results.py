@@ -1,7 +1,7 @@
 """The types of the parts of results, for annotations. The main results are in `dia_agent`."""
 
 from ._base.display import Rows
-from ._inference.parts import (
+from ._inference.result.parts import (
     Checkpoint,
     Diagnostics,
     DirectEffect,

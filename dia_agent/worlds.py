@@ -13,7 +13,7 @@ from numpy.polynomial import Polynomial
 from ._base.errors import InputError, shown
 from ._base.values import clean_number
 from ._definition.experiment import Experiment
-from ._models.samples import Array
+from ._models.data.samples import Array
 
 __all__ = [
     "World",

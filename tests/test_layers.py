@@ -81,8 +81,8 @@ def test_the_top_level_is_packages_and_the_tests_mirror_them():
 @pytest.mark.parametrize(
     ("module", "line"),
     [
-        ("_models.samples", "from .policy import Policy"),
-        ("_models.policy", "from .._design import criterion"),
+        ("_models.data.samples", "from ..policy.policy import Policy"),
+        ("_models.policy.policy", "from ..._design import criterion"),
         ("_inference.infer", "from .._design.criterion import summary"),
         ("_log.state", "from .._decision import verdict"),
     ],

@@ -11,7 +11,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from dia_agent import DiaError
-from dia_agent._runtime.link import Kept
+from dia_agent._runtime.link import CachedTask
 
 # A page is kept for at least this long, so that reloading it costs nothing.
 _FRESH_SECONDS = 10.0
@@ -31,7 +31,7 @@ class LivePage:
     def __init__(self, render: Callable[[], Awaitable[str]], host: str) -> None:
         self._render, self._is_local = render, _is_loopback(host)
         self._loop = asyncio.get_running_loop()
-        self._page = Kept(self._make, _FRESH_SECONDS)
+        self._page = CachedTask(self._make, _FRESH_SECONDS)
 
     def __call__(self, environ: dict[str, Any], start: Callable[..., Any]) -> Iterable[bytes]:
         def answer(status: str, body: bytes, kind: str, *headers: tuple[str, str]) -> list[bytes]:

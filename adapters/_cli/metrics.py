@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 from typing import Any
 
 from dia_agent import Agent, DiaError, Finding, InputError, Status
-from dia_agent._runtime.link import Kept, Link
+from dia_agent._runtime.link import CachedTask, Link
 
 from ..mqtt import MqttBridge
 from .listening import App
@@ -23,7 +23,7 @@ async def exporter(agent: Agent, bridge: MqttBridge | None) -> AsyncIterator[App
         raise InputError("--metrics needs dia-agent's extra [metrics]: install it") from None
     link, name = Link(agent), agent.experiment.name
     now, log_up = await link.overview(), True
-    analysis = Kept(link.findings)  # It reads every user. Other metrics show a failure.
+    analysis = CachedTask(link.findings)  # It reads every user. Other metrics show a failure.
 
     class Collector:
         def collect(self) -> Iterator[Any]:

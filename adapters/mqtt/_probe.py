@@ -45,7 +45,7 @@ class Probe:
         self._task: asyncio.Task[None] | None = None
         self._is_allowed = True
         """False where the broker names a client after its user, so that two cannot connect."""
-        self._doubts: set[str] = set()
+        self._dead_letters: set[str] = set()
         self._has_sized = False
         self.deaf: set[str] = set()
         """The topics that certainly deliver nothing."""
@@ -84,7 +84,7 @@ class Probe:
     def _judge(self, topic: str, echo: Echo, would_refuse: bool, is_silent: bool) -> None:
         if echo is Echo.HEARD:
             self.deaf.discard(topic)
-            self._doubts.discard(topic)
+            self._dead_letters.discard(topic)
         elif echo is Echo.LOST and would_refuse:
             if topic not in self.deaf:
                 _logger.error(
@@ -93,8 +93,8 @@ class Probe:
                     topic,
                 )
             self.deaf.add(topic)
-        elif (echo is Echo.LOST or is_silent) and topic not in self._doubts:
-            self._doubts.add(topic)
+        elif (echo is Echo.LOST or is_silent) and topic not in self._dead_letters:
+            self._dead_letters.add(topic)
             _logger.warning(
                 "The subscription to %s may deliver nothing, as our own test message did not "
                 "come back: let the bridge read and write it in the broker's access rules",

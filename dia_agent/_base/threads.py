@@ -152,7 +152,7 @@ def _greenlet_alarm() -> Alarm:
     return lambda: hub.loop.run_callback_threadsafe(event.set), event.wait
 
 
-class Servant:
+class ConnectionThread:
     """A thread that makes an event loop's blocking calls, in order."""
 
     def __init__(self) -> None:

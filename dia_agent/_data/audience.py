@@ -12,7 +12,7 @@ from .._base.errors import InputError, shown
 from .._base.values import clean_id
 from .._definition.experiment import Experiment
 from .._definition.requests import REQUEST_FIELDS, Request, Validator
-from .._models.samples import Array
+from .._models.data.samples import Array
 from .frames import as_entries, as_frame
 
 

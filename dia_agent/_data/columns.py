@@ -14,8 +14,8 @@ import numpy as np
 from .._base import limits
 from .._base.errors import InputError, shown
 from .._base.values import clean_time, is_missing, label
-from .._models.linear_columns import MOST_LEVELS
-from .._models.samples import Array, Categories, Column, Covariates
+from .._models.data.linear_columns import MOST_LEVELS
+from .._models.data.samples import Array, Categories, Column, Covariates
 
 
 def column_names(data: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from .._base.display import moment, number, when
 from .._base.errors import InputError, shown
 from .._base.text import key
 from .._base.values import Kinds, clean_measurement, clean_time, label
-from .._models.samples import Array, Categories, Column, Rows, Samples
+from .._models.data.samples import Array, Categories, Column, Rows, Samples
 from .._results.findings import Finding, note
 
 # Below this, a time is a number of the user's own, such as a week's.

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._definition.experiment import Experiment
-from .._inference import advice
-from .._inference.estimate import Estimate, with_findings
-from .._inference.intervals import LEAST_ROWS
-from .._log.snapshot import Snapshot
+from .._inference.intervals.inversion import LEAST_ROWS
+from .._inference.result import advice
+from .._inference.result.estimate import Estimate, with_findings
+from .._log.read.snapshot import Snapshot
 from .._results.guardrail import Guardrail
 from .._results.status import Status
 from .progress import Progress

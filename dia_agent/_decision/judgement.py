@@ -10,9 +10,9 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from .._log import verdicts
+from .._log.control import verdicts
 from .._log.log import Log
-from .._log.status import read_status
+from .._log.read.status import read_status
 from .._results.findings import Finding
 from .._results.guardrail import Guardrail
 from .._results.health import Health, with_audit

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.values import DAY
 from .._definition.experiment import Experiment
-from .._inference.outlook import Horizon
-from .._log.snapshot import Snapshot
+from .._inference.intervals.outlook import Horizon
+from .._log.read.snapshot import Snapshot
 from .._results.status import Status
 
 # Without a window, the last look waits for this share of the outcomes, or for the hold period.

@@ -14,12 +14,12 @@ from .._base.values import check_level
 from .._data.selection import Selection
 from .._definition.experiment import Experiment
 from .._definition.requests import check_metric
-from .._inference.estimate import Estimate, with_findings
-from .._inference.guardrails import guardrails
-from .._inference.outlook import Horizon
-from .._inference.subset import horizon_among, with_what_was_set_aside
-from .._log.snapshot import Snapshot, ValueColumn
-from .._models.samples import Array
+from .._inference.effects.guardrails import guardrails
+from .._inference.intervals.outlook import Horizon
+from .._inference.result.estimate import Estimate, with_findings
+from .._inference.result.subset import horizon_among, with_what_was_set_aside
+from .._log.read.snapshot import Snapshot, ValueColumn
+from .._models.data.samples import Array
 from .._results.findings import note, warning
 from .._results.guardrail import Guardrail, guardrail_findings
 from .progress import Progress
@@ -137,7 +137,7 @@ class EffectOn(Question[Estimate]):
 
     def answer(self, data: Snapshot, also_audit: Iterable[str] = ()) -> Estimate:
         from .audit.health import audited  # Loads scipy, which assigning does not need.
-        from .audit.stakes import Stakes
+        from .audit.sensitivity import Sensitivity
 
         experiment, name = data.experiment, self.metric or "outcome"
         settings, progress = experiment._value(name), Progress.of(data)
@@ -152,8 +152,8 @@ class EffectOn(Question[Estimate]):
             result = self._effect(data, rows, cap if selection.cap is None else selection.cap)
             result = self._with_notes_on_metric(result, data.values[name])
         result = with_what_was_set_aside(result, selection, cap, len(kept), len(data.enrolled))
-        stakes = Stakes.of(name, result, rows, len(data.enrolled))
-        health = audited(data, stakes, selection, kept, also_audit)
+        sensitivity = Sensitivity.of(name, result, rows, len(data.enrolled))
+        health = audited(data, sensitivity, selection, kept, also_audit)
         result = replace(result, metric=self.metric, health=health, _influence=None)
         result = replace(result, _labels=experiment.labels, _unit=experiment.units.get(name, ""))
         result = with_timing(result, progress, data.planned.budget)

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from .._base.display import moment, number, span, when, with_unit
 from .._base.values import DAY
 from .._definition.experiment import Experiment
-from .._inference.advice import OBSTACLES, SUSPECT_RATE, USERS_CHANGE
-from .._inference.estimate import Estimate
-from .._inference.intervals import is_clear
+from .._inference.intervals.inversion import is_clear
+from .._inference.result.advice import OBSTACLES, SUSPECT_RATE, USERS_CHANGE
+from .._inference.result.estimate import Estimate
 from .._results.health import DO_NOT_TRUST, with_audit
 from .._results.status import Status, Verdict
 from .evidence import Evidence

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._models.policy import Policy
-from .judge import MARGIN, Judge
+from .._models.policy.policy import Policy
+from .judge import MARGIN, DesignCriterion
 from .linearization import Linearization
 from .problem import Problem
 from .warm_start import Exploration, warm_start
@@ -41,7 +41,7 @@ def candidates(
     from .search.descent import Search  # Loads torch.
 
     # With draws of its own, so that it gains nothing by fitting those that it will be judged on.
-    judge = Judge.of(problem, model, rng)
+    judge = DesignCriterion.of(problem, model, rng)
     search = Search(model or Linearization.fit(problem), judge, rng)
     to_beat = np.inf
     if problem.trusts_closed_form:

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._models.information import information, typical
-from .._models.samples import Array
+from .._models.data.samples import Array
+from .._models.policy.information import information, typical
 
 
 @dataclass(frozen=True, kw_only=True)

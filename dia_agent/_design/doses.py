@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._models.samples import Array, is_binary
+from .._models.data.samples import Array, is_binary
 
 # Enough to follow a curve with a few bends to about a percent of its range.
 _GRID_POINTS, _QUANTILES = 25, 9

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._definition.experiment import effect_varies
-from .._models.linear_algebra import dispersion, inverse
-from .._models.policy import Policy
-from .._models.samples import Array, spaced
+from .._models.data.linear_algebra import dispersion, inverse
+from .._models.data.samples import Array, spaced
+from .._models.policy.policy import Policy
 from .criterion import Criterion, summary
 from .linearization import Cells, Linearization, Target
 from .problem import Problem
@@ -110,7 +110,7 @@ class Sandwich:
 
 
 @dataclass(frozen=True)
-class Judge:
+class DesignCriterion:
     """With one set of draws. A search is stopped by one judge, and its result faces another."""
 
     problem: Problem
@@ -121,7 +121,9 @@ class Judge:
     sandwich_users: Array
 
     @classmethod
-    def of(cls, problem: Problem, model: Linearization | None, rng: np.random.Generator) -> Judge:
+    def of(
+        cls, problem: Problem, model: Linearization | None, rng: np.random.Generator
+    ) -> DesignCriterion:
         """Without a `model`, by the reported effect alone."""
         is_effect = problem.experiment.target == "effect" or model is None
         count = int(np.clip(_CELLS // len(problem.active), _LEAST_USERS, _MOST_USERS))

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._definition.experiment import Experiment
-from .._models.basis import Basis
-from .._models.information import information
-from .._models.policy import Policy, mixed
-from .._models.samples import Array, Covariates
+from .._models.data.basis import Basis
+from .._models.data.samples import Array, Covariates
+from .._models.policy.information import information
+from .._models.policy.policy import Policy, mixed
 
 # Shifts of the gate's logit, then finer ones around the best. The first reach a share of 0.1%.
 _GATE_SHIFTS = np.linspace(-7, 7, 15), np.linspace(-0.75, 0.75, 7)

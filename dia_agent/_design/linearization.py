@@ -21,11 +21,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models.information import at
-from .._models.linear_algebra import orthonormal
-from .._models.noise import Noise
-from .._models.nuisance import OUTCOME_ROWS
-from .._models.samples import Array, Covariates, Samples, spaced
+from .._models.data.linear_algebra import orthonormal
+from .._models.data.samples import Array, Covariates, Samples, spaced
+from .._models.outcome.noise import Noise
+from .._models.outcome.nuisance import OUTCOME_ROWS
+from .._models.policy.information import at
 from .doses import DoseGrid
 from .misfit import Misfit
 from .problem import Problem

@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._models.drift import detrended
-from .._models.information import at
-from .._models.linear_algebra import square_root
-from .._models.samples import Array, Samples, chunks, spread
-from .._models.shrinkage import FIRST_PRIOR, learned_prior, regress
-from .._models.uptake import Uptake
+from .._models.data.linear_algebra import square_root
+from .._models.data.samples import Array, Samples, chunks, spread
+from .._models.first_stage.drift import detrended
+from .._models.first_stage.shrinkage import FIRST_PRIOR, learned_prior, regress
+from .._models.first_stage.uptake import Uptake
+from .._models.policy.information import at
 from .doses import DoseGrid
 
 # Bends of degree 2 up to this.

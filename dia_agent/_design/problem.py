@@ -9,11 +9,11 @@ import numpy as np
 
 from .._base.values import clean_covariates
 from .._definition.experiment import Experiment
-from .._models.basis import Basis
-from .._models.history import History, Regime
-from .._models.nuisance import Features, Nuisance
-from .._models.policy import Policy
-from .._models.samples import Array, Covariates, Samples, spaced
+from .._models.data.basis import Basis
+from .._models.data.samples import Array, Covariates, Samples, spaced
+from .._models.outcome.nuisance import Features, Nuisance
+from .._models.policy.history import History, Regime
+from .._models.policy.policy import Policy
 from .limits import Limits
 from .schedule import LEAST_SAMPLES, next_redesign
 

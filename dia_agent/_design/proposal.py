@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._definition.experiment import Experiment
-from .._models.basis import INTERCEPT
-from .._models.policy import Policy
-from .._models.samples import Covariates
+from .._models.data.basis import INTERCEPT
+from .._models.data.samples import Covariates
+from .._models.policy.policy import Policy
 from .limits import Limits
 
 # A logit that gives no users, unless nothing else is allowed or affordable.

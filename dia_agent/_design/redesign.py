@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._definition.experiment import Experiment, effect_varies
-from .._models.eligibility import with_eligibility
-from .._models.history import History, Regime
-from .._models.linear_algebra import NotFiniteError
-from .._models.nuisance import Features, Nuisance, fit_slopes
-from .._models.policy import Policy
-from .._models.samples import Array, Rows, Samples, spaced
-from .._models.tally import Tally
+from .._models.data.eligibility import with_eligibility
+from .._models.data.linear_algebra import NotFiniteError
+from .._models.data.samples import Array, Rows, Samples, spaced
+from .._models.first_stage.sufficient_statistics import SufficientStatistics
+from .._models.outcome.nuisance import Features, Nuisance, fit_slopes
+from .._models.policy.history import History, Regime
+from .._models.policy.policy import Policy
 from .candidates import WARM_START, candidates, closed_form
-from .judge import MARGIN, Judge
+from .judge import MARGIN, DesignCriterion
 from .limits import Limits
 from .linearization import Linearization
 from .problem import Problem
@@ -75,7 +75,10 @@ def redesign(
 def _best(
     problem: Problem, model: Linearization | None, serving: Policy, rng: np.random.Generator
 ) -> Proposal:
-    policies, judge = candidates(problem, model, serving, rng), Judge.of(problem, model, rng)
+    policies, judge = (
+        candidates(problem, model, serving, rng),
+        DesignCriterion.of(problem, model, rng),
+    )
     errors = {name: judge.error(policy) for name, policy in policies.items()}
     errors = {name: error for name, error in errors.items() if math.isfinite(error)}
     before, samples = judge.error(serving), len(problem.samples)
@@ -120,7 +123,7 @@ def _trial(problem: Problem) -> Array | None:
     return trial_shares(lacking, min(problem.next_batch, len(enrolled) // 2), problem.limits)
 
 
-def _displaces_closed_form(error: float, exploring: Policy, judge: Judge) -> bool:
+def _displaces_closed_form(error: float, exploring: Policy, judge: DesignCriterion) -> bool:
     """No judge sees what exploring is worth. So a rival must also beat the closed form without it,
     and while batches are to come, by more than the judge's own uncertainty."""
     least = min(map(judge.error, (exploring, closed_form(judge.problem, exploring=False))))
@@ -145,7 +148,7 @@ def _fit(experiment: Experiment, samples: Samples, features: Features) -> Nuisan
         return features(samples.covariates[rows])
 
     slopes = fit_slopes(samples, x_of, features)
-    tally = Tally.beyond(slopes, samples, x_of)
+    tally = SufficientStatistics.beyond(slopes, samples, x_of)
     varies = effect_varies(experiment.estimator, experiment.effect_modifiers)
     return Nuisance.fit(samples, tally, slopes, x_of, features, varies=varies)
 

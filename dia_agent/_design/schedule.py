@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._definition.experiment import Experiment
-from .._models.tally import GROWTH
+from .._models.first_stage.sufficient_statistics import GROWTH
 
 # With fewer, a fit is little but its prior.
 LEAST_SAMPLES = 20

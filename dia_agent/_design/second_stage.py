@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._models.linear_algebra import main_directions
-from .._models.linear_columns import LinearColumns
-from .._models.samples import Array, Covariates, Samples, spaced
+from .._models.data.linear_algebra import main_directions
+from .._models.data.linear_columns import LinearColumns
+from .._models.data.samples import Array, Covariates, Samples, spaced
 
 # A subsample has a few hundred rows, and cannot fit many more parameters than this.
 _MOST_DIRECTIONS = 40

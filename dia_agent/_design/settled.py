@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._models.samples import Array
+from .._models.data.samples import Array
 
 # The earliest users, this share of those up to the last report, show how many never report.
 _EARLIEST_SHARE = 0.2

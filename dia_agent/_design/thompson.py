@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .._models.samples import Array
+from .._models.data.samples import Array
 
 # Points at which the distribution of the maximum is evaluated. It is smooth, so few are needed.
 _NODES = 24

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._definition.experiment import Experiment
-from .._models.policy import Policy
-from .._models.samples import Array
+from .._models.data.samples import Array
+from .._models.policy.policy import Policy
 from .limits import Limits
 from .proposal import Proposal
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models.basis import Basis
-from .._models.information import best_policy, centre, weighted_sum
-from .._models.nuisance import Nuisance
-from .._models.policy import Policy
-from .._models.samples import Array, spaced
+from .._models.data.basis import Basis
+from .._models.data.samples import Array, spaced
+from .._models.outcome.nuisance import Nuisance
+from .._models.policy.information import best_policy, centre, weighted_sum
+from .._models.policy.policy import Policy
 from .limits import Limits
 from .thompson import offsets
 

@@ -13,25 +13,27 @@ from .._base.display import number, span
 from .._base.errors import InputError
 from .._definition.estimator import Estimator
 from .._definition.experiment import effect_varies
-from .._models.eligibility import with_eligibility
-from .._models.samples import Array, Samples, is_binary
+from .._models.data.eligibility import with_eligibility
+from .._models.data.samples import Array, Samples, is_binary
 from .._results.findings import Finding
-from . import advice, checks, effects
-from .baseline import with_baseline
-from .enrolment import Enrolment, balance
-from .estimand import with_estimand
-from .estimate import Estimate, with_findings
-from .history import shares_at_looks, with_effect
-from .impact import with_totals
-from .intervals import EVERYTHING, LEAST_ROWS, wald_interval
-from .moved import with_moved
-from .outlook import Horizon
-from .parts import Diagnostics, Effect, InstrumentSummary
-from .predictions import Regressors, linear_fit, with_predictions
-from .scores import Scores, Serving, martingale_scores, textbook_scores
-from .terms import FIRST_FIT
-from .textbook import Textbook, instrument_blocks
-from .units import Units
+from .diagnostics import checks
+from .diagnostics.enrolment import Enrolment, balance
+from .diagnostics.units import Units
+from .effects import parts as effects
+from .effects.baseline import with_baseline
+from .effects.compliers import with_compliers
+from .effects.estimand import with_estimand
+from .effects.impact import with_totals
+from .intervals.history import shares_at_looks, with_effect
+from .intervals.inversion import EVERYTHING, LEAST_ROWS, wald_interval
+from .intervals.outlook import Horizon
+from .predict.predictions import Regressors, linear_fit, with_predictions
+from .result import advice
+from .result.estimate import Estimate, with_findings
+from .result.parts import Diagnostics, Effect, InstrumentSummary
+from .score.scores import Scores, Serving, martingale_scores, tsls_scores
+from .score.terms import FIRST_FIT
+from .score.tsls import Tsls, instrument_blocks
 
 # Textbook 2SLS decomposes a square matrix of this size, which takes a few seconds.
 _MOST_COLUMNS = 2_500
@@ -99,7 +101,7 @@ def _unchecked(
     result = with_findings(result, *regressors.findings)
     if obstacle := _obstacle(complete, by_martingale):
         return _with_advice(result, [obstacle])
-    pooled = _textbook(complete, regressors, centred=False, required=not by_martingale)
+    pooled = _tsls(complete, regressors, centred=False, required=not by_martingale)
     result = replace(result, textbook=_wald(pooled, len(complete), level))
     pooled = None if is_logged else pooled  # It is large, and of no more use.
 
@@ -116,8 +118,8 @@ def _unchecked(
         scores = martingale_scores(
             samples, enrolled, population.covariates, regressors.m, varies, serving
         )
-    elif fit := _textbook(samples, regressors, centred=True) if is_logged else pooled:
-        scores = textbook_scores(fit, regressors.m, centred=is_logged)
+    elif fit := _tsls(samples, regressors, centred=True) if is_logged else pooled:
+        scores = tsls_scores(fit, regressors.m, centred=is_logged)
     if scores is None or math.isnan(scores.average.totals()[0].effect):
         return _with_advice(result, [advice.NO_CONTRAST])
 
@@ -151,11 +153,11 @@ def _with_parts_and_checks(
         plain = scores.within(np.arange(len(samples)))
         weight = plain.weight * np.sign(plain.weight @ plain.treatment)
         result = with_baseline(result, samples, scores)
-        result = checks.with_agreement(result, samples, scores)
+        result = checks.with_overidentification(result, samples, scores)
         result = checks.with_inequality(result, samples, weight)
         result = checks.with_drift(result, samples, scores, untreated)
         result = with_estimand(result, samples, weight, scores.treatment)
-        result = with_moved(result, samples, scores, weight)
+        result = with_compliers(result, samples, scores, weight)
         result = _with_gain(result, scores)
         findings = [*checks.extreme_outcomes(scores, samples.outcome), *_few_clusters(samples)]
     return effects.with_segments(_with_advice(result, findings), samples, scores, varies)
@@ -184,15 +186,15 @@ def _obstacle(samples: Samples, by_martingale: bool) -> Finding | None:
     return None if effects.is_varied(samples.outcome) else advice.SAME_OUTCOME
 
 
-def _textbook(
+def _tsls(
     samples: Samples, regressors: Regressors, *, centred: bool, required: bool = True
-) -> Textbook | None:
+) -> Tsls | None:
     """None when the data do not identify the effect."""
     blocks = instrument_blocks(samples, regressors.m, centred=centred)
     unabsorbed = sum(codes.max() + 1 for codes in list(regressors.strata.values())[1:])
     columns = unabsorbed + sum(block.shape[1] for block in blocks)
     if columns <= _MOST_COLUMNS:
-        textbook = Textbook(samples, regressors, blocks)
+        textbook = Tsls(samples, regressors, blocks)
         return textbook if textbook.is_identified else None
     if not required:
         return None
@@ -245,7 +247,7 @@ def _what_is_missing(enrolled: Samples) -> str:
     return " and ".join([name for name, is_so in alone.items() if is_so] or alone)
 
 
-def _wald(pooled: Textbook | None, count: int, level: float) -> Effect:
+def _wald(pooled: Tsls | None, count: int, level: float) -> Effect:
     effect, error = math.nan, math.inf
     if pooled is not None:
         (totals,) = pooled.two_stage(corrected=False).slope(0).totals()

@@ -10,13 +10,14 @@ from typing import TypeVar
 
 from .._definition.experiment import Experiment
 from .._definition.requests import Validator
-from .._models.policy import Policy
-from . import definitions, failures, policies
-from .database import Database
-from .definitions import Opened
-from .drivers import Transaction
-from .known import Known
-from .migrate import migrate
+from .._models.policy.policy import Policy
+from .control import definitions, policies
+from .control.definitions import Opened
+from .db import failures
+from .db.database import Database
+from .db.drivers import Transaction
+from .ingest.known import Known
+from .schema.migrate import migrate
 from .state import State, check_rights, read_state, save_state, stored_values
 
 T = TypeVar("T")

@@ -14,10 +14,10 @@ from sqlalchemy import bindparam, false, select
 
 from .._base import limits
 from .._base.errors import InputError
-from .._models.samples import Array
-from .drivers import Transaction
-from .statements import Now, Statement, by_name
-from .tables import EXPERIMENTS
+from .._models.data.samples import Array
+from .db.drivers import Transaction
+from .db.statements import Now, Statement, by_name
+from .schema.tables import EXPERIMENTS
 
 EVENT_COUNTERS = ("stored", "held", "duplicate", "conflict", "late", "unknown", "refused")
 GONE = "the experiment is gone from the database: open the agent again"

@@ -15,9 +15,9 @@ from .._base.errors import InputError
 from .._data.files.export_format import FORMULA_MARKS, PROBABILITY_PREFIX, SETTINGS, all_escaped
 from .._decision.progress import Progress
 from .._definition.experiment import Experiment
-from .._log.snapshot import Snapshot
-from .._models.information import at
-from .._models.samples import Array, Categories, chunks
+from .._log.read.snapshot import Snapshot
+from .._models.data.samples import Array, Categories, chunks
+from .._models.policy.information import at
 
 EXTRA_COLUMNS = ("unit_id", "policy_version")
 """What a snapshot must hold to be exported."""

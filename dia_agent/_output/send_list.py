@@ -11,7 +11,7 @@ import pyarrow as pa
 from .._base.text import key
 from .._data.files import arrays
 from .._data.files.table import Table
-from .._models.samples import Array
+from .._models.data.samples import Array
 from . import export
 
 _OWN = ("unit_id", "instrument")

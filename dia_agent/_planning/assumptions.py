@@ -11,10 +11,10 @@ import numpy as np
 from .._base.errors import InputError, shown
 from .._base.values import check_positive, clean_number
 from .._inference.infer import infer
-from .._models.samples import Array, Samples, is_binary
-from .._models.slopes import Slopes
-from .._models.tally import Tally
-from .._models.uptake import Uptake
+from .._models.data.samples import Array, Samples, is_binary
+from .._models.first_stage.slopes import Slopes
+from .._models.first_stage.sufficient_statistics import SufficientStatistics
+from .._models.first_stage.uptake import Uptake
 
 # An instrument with fewer rows, as an adaptive pilot leaves some, has the noise of all rows.
 _LEAST_ROWS = 20
@@ -79,7 +79,7 @@ class Assumptions:
         if not math.isfinite(result.interval[0]):
             why = " ".join(result.warnings)
             raise InputError(f"the pilot cannot guide a plan; guess with --uptake instead. {why}")
-        fit = Uptake.fit(Tally.of(pilot), Slopes.none(arms), pilot.nudges)
+        fit = Uptake.fit(SufficientStatistics.of(pilot), Slopes.none(arms), pilot.nudges)
         uptake, binary = fit.mean(np.ones((1, 1)))[0], is_binary(pilot.treatment)
         uptake = uptake.clip(0, 1) if binary else uptake
         untreated = pilot.outcome - result.effect * pilot.treatment

@@ -13,7 +13,7 @@ import numpy as np
 from .._base.errors import InputError, shown
 from .._base.values import DAY, check_positive, clean_number
 from .._definition.experiment import seconds
-from .._inference.intervals import normal_quantile
+from .._inference.intervals.inversion import normal_quantile
 from .runs import Path, sums_of
 
 # Budgets are searched for among these, which lie half a percent apart.

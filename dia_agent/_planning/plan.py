@@ -15,9 +15,9 @@ from .._base.errors import InputError, shown
 from .._data.files.roles import Roles
 from .._data.study import read_study
 from .._definition.experiment import Experiment
-from .._inference.intervals import normal_quantile
-from .._models.information import best_policy, fixed_split, information
-from .._models.samples import Array
+from .._inference.intervals.inversion import normal_quantile
+from .._models.data.samples import Array
+from .._models.policy.information import best_policy, fixed_split, information
 from .._results.findings import Finding, note
 from .assumptions import Assumptions
 from .goal import LEAST_USERS, MOST_USERS, Calendar, Goal

@@ -21,17 +21,17 @@ from .._design.limits import Limits
 from .._design.proposal import first_policy
 from .._design.schedule import next_redesign
 from .._design.warm_start import Exploration, warm_start
-from .._inference.intervals import normal_quantile
-from .._inference.terms import direction_of
-from .._models.basis import INTERCEPT
-from .._models.information import centre
-from .._models.noise import Noise
-from .._models.nudges import Nudges
-from .._models.nuisance import Nuisance
-from .._models.samples import Array, Covariates
-from .._models.slopes import Slopes
-from .._models.tally import Tally, stretch_ends
-from .._models.uptake import Uptake
+from .._inference.intervals.inversion import normal_quantile
+from .._inference.score.terms import direction_of
+from .._models.data.basis import INTERCEPT
+from .._models.data.nudges import Nudges
+from .._models.data.samples import Array, Covariates
+from .._models.first_stage.slopes import Slopes
+from .._models.first_stage.sufficient_statistics import SufficientStatistics, stretch_ends
+from .._models.first_stage.uptake import Uptake
+from .._models.outcome.noise import Noise
+from .._models.outcome.nuisance import Nuisance
+from .._models.policy.information import centre
 from .assumptions import Assumptions
 
 _Z = normal_quantile(0.95)
@@ -155,13 +155,13 @@ class Run:
             return next((end for end in self._ends[:-1] if end > known), self._experiment.budget)
         return next_redesign(self._experiment, known)
 
-    def _followed(self, tally: Tally, exposure: Array) -> tuple[Array, float]:
+    def _followed(self, tally: SufficientStatistics, exposure: Array) -> tuple[Array, float]:
         """The uptake that the weights follow, and what they are divided by."""
         uptake = Uptake.fit(tally, self._slopes, self._nudges)
         direction = direction_of(uptake, exposure[:, None], tally, self._nudges)
         return direction.mean(_ONE)[0], uptake.widest_gap(_ONE) or np.inf
 
-    def _policy(self, tally: Tally, known: int, enrolled: int) -> Array:
+    def _policy(self, tally: SufficientStatistics, known: int, enrolled: int) -> Array:
         experiment, uptake = self._experiment, Uptake.fit(tally, self._slopes, self._nudges)
         if not uptake.covariance.any():  # Nobody has taken the treatment, or everybody.
             return np.array(first_policy(experiment).mean_probabilities)
@@ -175,10 +175,10 @@ class Run:
         return np.array(policy.probabilities(Covariates({}, 1))[0])
 
 
-def _tally(totals: dict[int, Array], count: int) -> Tally:
+def _tally(totals: dict[int, Array], count: int) -> SufficientStatistics:
     """Of the first users, from the running counts, sums and sums of squares by instrument."""
     parts = np.diff([totals[end] for end in (0, *stretch_ends(count))], axis=0)
-    return Tally(0.0, parts[:, 0], parts[:, 1], parts[:, 2].sum(axis=1))
+    return SufficientStatistics(0.0, parts[:, 0], parts[:, 1], parts[:, 2].sum(axis=1))
 
 
 def _increments(

@@ -19,14 +19,14 @@ from .._design.limits import Limits
 from .._design.proposal import Proposal, first_policy
 from .._design.redesign import redesign
 from .._design.schedule import next_redesign
-from .._inference.estimate import Estimate
 from .._inference.infer import infer
-from .._inference.outlook import Horizon
-from .._models.history import History, Regime
-from .._models.information import best_policy, information
-from .._models.nudges import Nudges
-from .._models.policy import draw, mixed
-from .._models.samples import Array, Samples
+from .._inference.intervals.outlook import Horizon
+from .._inference.result.estimate import Estimate
+from .._models.data.nudges import Nudges
+from .._models.data.samples import Array, Samples
+from .._models.policy.history import History, Regime
+from .._models.policy.information import best_policy, information
+from .._models.policy.policy import draw, mixed
 from ..worlds import World
 
 Allocation = Literal["adaptive", "uniform", "fixed", "oracle", "direct"]

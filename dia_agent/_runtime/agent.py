@@ -23,17 +23,19 @@ from .._decision.progress import Progress
 from .._decision.questions import EffectOn, Question
 from .._definition.experiment import EVENT_FIELDS, Experiment
 from .._definition.requests import REQUEST_FIELDS, Request, Validator
-from .._inference.estimate import Estimate
-from .._log import erasing, loads, operations
-from .._log.assignments import not_enrolled
-from .._log.batches import ITEMS_A_COMMIT
-from .._log.database import Database
+from .._inference.result.estimate import Estimate
+from .._log.control import operations
+from .._log.db.database import Database
+from .._log.db.urls import SqliteFile, parse_url
+from .._log.ingest import loads
+from .._log.ingest.assignments import not_enrolled
+from .._log.ingest.group_commit import ITEMS_A_COMMIT
+from .._log.ingest.totals import load_totals
+from .._log.ingest.writer import Answer, Writer, in_commits
 from .._log.log import Log
-from .._log.snapshot import snapshot
-from .._log.status import read_status
-from .._log.totals import load_totals
-from .._log.urls import SqliteFile, parse_url
-from .._log.writer import Answer, Writer, in_commits
+from .._log.quality import erasing
+from .._log.read.snapshot import snapshot
+from .._log.read.status import read_status
 from .._results.findings import Finding
 from .._results.records import UNAVAILABLE, Assignment, PolicyRecord, Receipt
 from .._results.status import Status

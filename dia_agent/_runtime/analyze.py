@@ -15,10 +15,10 @@ from .._data.selection import Selection
 from .._data.study import read_study
 from .._definition.estimator import Estimator
 from .._definition.experiment import check_estimator
-from .._inference.estimate import Estimate, with_findings
 from .._inference.infer import infer
-from .._inference.outlook import Horizon
-from .._inference.subset import horizon_among, with_what_was_set_aside
+from .._inference.intervals.outlook import Horizon
+from .._inference.result.estimate import Estimate, with_findings
+from .._inference.result.subset import horizon_among, with_what_was_set_aside
 from .._results.findings import warning
 
 

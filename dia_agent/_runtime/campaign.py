@@ -23,7 +23,7 @@ from .._data.files.listed import Listed
 from .._data.files.results import Columns, Results
 from .._data.files.times import Times
 from .._definition.experiment import Experiment
-from .._log import loads
+from .._log.ingest import loads
 from .._log.log import Log
 from .._output.files import new_file
 from .._output.send_list import SendList

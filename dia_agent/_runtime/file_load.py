@@ -18,14 +18,14 @@ from .._base.values import DAY
 from .._data.files import arrays
 from .._data.files.results import Results
 from .._definition.requests import Event, Reject
-from .._log import assignments, events, loads, roster
-from .._log.batches import ITEMS_A_COMMIT
-from .._log.drivers import Transaction
-from .._log.loading import loading
+from .._log.db.drivers import Transaction
+from .._log.ingest import assignments, events, loads, roster
+from .._log.ingest.group_commit import ITEMS_A_COMMIT
+from .._log.ingest.loading import loading
+from .._log.ingest.responses import may_be_local
 from .._log.log import Log, Work
-from .._log.responses import may_be_local
 from .._log.state import State
-from .._models.samples import Array, spaced
+from .._models.data.samples import Array, spaced
 from .._results.campaign import Loaded
 from .._results.findings import Finding, note, warning
 from .._results.records import Receipt

@@ -16,16 +16,17 @@ from typing import NamedTuple, TypeVar
 
 from .._base import limits
 from .._base.errors import InputError, LogUnavailableError, masked, shown
-from .._base.kept import Kept
 from .._base.values import clean_id
 from .._decision.judgement import kept_status
 from .._definition.experiment import Experiment
 from .._definition.requests import Event, Reject, Request
-from .._log import assignments, leases, policies, replays
-from .._log.batches import ITEMS_A_COMMIT
-from .._log.drivers import Transaction
+from .._log.control import leases, policies
+from .._log.control.windows import progress
+from .._log.db.drivers import Transaction
+from .._log.ingest import assignments
+from .._log.ingest.group_commit import ITEMS_A_COMMIT
+from .._log.read import replays
 from .._log.state import EVENT_COUNTERS, State
-from .._log.windows import progress
 from .._results.findings import Finding
 from .._results.records import UNAVAILABLE, Assignment, PolicyRecord, Receipt
 from .._results.status import Status
@@ -36,8 +37,8 @@ from .worker.process import WorkerProcess
 
 __all__ = [
     "UNAVAILABLE",
+    "CachedTask",
     "Event",
-    "Kept",
     "Link",
     "Overview",
     "Reject",

@@ -7,9 +7,9 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from .._base.errors import InputError, masked
-from .._log import sqlite_file
-from .._log.database import Database
-from .._log.urls import SqliteFile, parse_url
+from .._log.db import sqlite_file
+from .._log.db.database import Database
+from .._log.db.urls import SqliteFile, parse_url
 from .._output.files import new_database
 
 _TIMEOUT = 10.0

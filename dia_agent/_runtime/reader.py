@@ -20,9 +20,9 @@ from .._decision.judgement import Judgement, kept_status
 from .._decision.questions import EffectOn, Question
 from .._decision.verdict import with_verdict
 from .._definition.experiment import Experiment
-from .._inference.estimate import Estimate
+from .._inference.result.estimate import Estimate
 from .._log.log import Log
-from .._log.snapshot import Snapshot, snapshot
+from .._log.read.snapshot import Snapshot, snapshot
 from .._output import export
 from .._output.files import new_file
 from .._output.report.page import Report, report_of

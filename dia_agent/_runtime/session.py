@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from .._base.threads import Reply, forks_unannounced, run_aside
-from .._log.database import CALLED_AT
+from .._log.db.database import CALLED_AT
 from .agent import Agent
 
 T = TypeVar("T")

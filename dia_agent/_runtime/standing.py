@@ -5,9 +5,9 @@ from __future__ import annotations
 import asyncio
 
 from .._base import limits
+from .._base.cached_task import CachedTask
 from .._base.errors import WorkerError
 from .._base.install import can_analyze
-from .._base.kept import Kept
 from .._decision.evidence import Evidence, is_watched, too_early
 from .._decision.progress import Progress
 from .._decision.verdict import with_verdict
@@ -23,7 +23,7 @@ Seen = tuple[Status, bool, int]
 Counts = tuple[int, ...]
 
 
-class Standing(Kept[Evidence]):
+class Standing(CachedTask[Evidence]):
     began: Progress
     """Where the experiment stood at the start of the latest work."""
 

@@ -18,13 +18,14 @@ from .._base.ids import ID_RULE, can_be_respelt, person
 from .._base.values import clean_text, clean_time
 from .._data.audience import Audience
 from .._definition.requests import Request
-from .._log import assignments, health, roster, suppressions, traces, waves
-from .._log.drivers import Row, Transaction
-from .._log.loading import GIVE_WAY
+from .._log.db.drivers import Row, Transaction
+from .._log.ingest import assignments, roster, waves
+from .._log.ingest.loading import GIVE_WAY
+from .._log.ingest.waves import Wave
 from .._log.log import Log
+from .._log.quality import health, suppressions, traces
 from .._log.state import State
-from .._log.waves import Wave
-from .._models.samples import Array, spaced
+from .._models.data.samples import Array, spaced
 from .._results.findings import Finding, note, warning
 from .._results.records import Assignment
 

@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 from dia_agent import Agent, Experiment, Reader
-from dia_agent._log import leases, snapshot
+from dia_agent._log.control import leases
+from dia_agent._log.read import snapshot
 
 from ..helpers import experiment
 from .campaigns import WINDOW, saved

@@ -8,7 +8,7 @@ import pytest
 
 from dia_agent import Experiment, InputError, Reader, SyncAgent, analyze
 from dia_agent._data.selection import Selection
-from dia_agent._models.samples import Covariates, Samples
+from dia_agent._models.data.samples import Covariates, Samples
 
 from ..helpers import experiment
 

@@ -7,7 +7,7 @@ from benchmarks.looks import followed, samples_of
 from benchmarks.products import Planned, Product
 from dia_agent import Agent, Reader, analyze
 from dia_agent._inference.infer import infer
-from dia_agent._inference.outlook import Horizon
+from dia_agent._inference.intervals.outlook import Horizon
 
 from ..helpers import experiment
 

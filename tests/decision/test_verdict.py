@@ -6,12 +6,12 @@ from dataclasses import replace
 import pytest
 
 from dia_agent import Agent, Reader, simulate, worlds
-from dia_agent._base import kept
+from dia_agent._base import cached_task as kept
 from dia_agent._decision.evidence import Evidence, Gather
 from dia_agent._decision.verdict import with_verdict
-from dia_agent._inference.advice import SUSPECT_RATE, advice
-from dia_agent._inference.estimate import with_findings
-from dia_agent._inference.outlook import Outlook
+from dia_agent._inference.intervals.outlook import Outlook
+from dia_agent._inference.result.advice import SUSPECT_RATE, advice
+from dia_agent._inference.result.estimate import with_findings
 
 from ..helpers import experiment, feed
 from ..stages import DAILY_USERS, age, lessons

@@ -9,10 +9,10 @@ from dia_agent import InputError, analyze, simulate, worlds
 from dia_agent._design.schedule import next_redesign
 from dia_agent._design.settled import settled_rows
 from dia_agent._design.thompson import probability_of_best
-from dia_agent._models import pooling
-from dia_agent._models.information import information
-from dia_agent._models.nudges import Nudges
-from dia_agent._models.policy import mixed
+from dia_agent._models.data.nudges import Nudges
+from dia_agent._models.first_stage import pooling
+from dia_agent._models.policy.information import information
+from dia_agent._models.policy.policy import mixed
 
 
 def runs(world, count=1, allocation="adaptive", delay=0, **fields):

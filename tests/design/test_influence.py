@@ -19,7 +19,7 @@ from dia_agent._models.estimators.built_in import DeepIV, Logistic, TwoStageLeas
 from dia_agent._models.estimators.solvers import Solver, conjugate_gradients
 from dia_agent._models.estimators.stages import Stages
 from dia_agent._models.estimators.tangent import Tangent
-from dia_agent._models.network import Network
+from dia_agent._models.outcome.network import Network
 from examples.custom_estimator import Multiplicative
 
 N = 160

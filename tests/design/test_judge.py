@@ -12,13 +12,13 @@ from benchmarks.worlds import Threshold
 from dia_agent import simulate, worlds
 from dia_agent._design import redesign as redesigning
 from dia_agent._design.doses import DoseGrid
-from dia_agent._design.judge import Judge
+from dia_agent._design.judge import DesignCriterion
 from dia_agent._design.linearization import Linearization
 from dia_agent._design.proposal import Proposal
 from dia_agent._design.search.descent import Search
 from dia_agent._design.search.network import PolicyNetwork
-from dia_agent._models.basis import INTERCEPT
-from dia_agent._models.policy import Policy
+from dia_agent._models.data.basis import INTERCEPT
+from dia_agent._models.policy.policy import Policy
 from examples.custom_estimator import Multiplicative
 from examples.dose_response import Polynomial
 
@@ -49,7 +49,7 @@ def fixed(shares):
 
 
 def judge_of(problem):
-    return Judge.of(problem, Linearization.fit(problem), np.random.default_rng(0))
+    return DesignCriterion.of(problem, Linearization.fit(problem), np.random.default_rng(0))
 
 
 def shares_of(run, world, first=0):
@@ -67,7 +67,7 @@ def test_for_2sls_and_the_effect_the_sandwich_is_the_criterion(problem_of, world
         noise=replace(problem.nuisance.noise, by_user=0 * problem.nuisance.noise.by_user),
         noise_level=problem.nuisance.noise_level,
     )
-    judge = Judge.of(problem, model, np.random.default_rng(0))
+    judge = DesignCriterion.of(problem, model, np.random.default_rng(0))
     for shares in ([0.2] * 5, [0, 0, 0, 0.7, 0.3], [1, 0, 0, 0, 0]):
         sandwich = replace(judge, criterion=None).error(fixed(shares))
         criterion = replace(judge, sandwich=None).error(fixed(shares))
@@ -202,7 +202,7 @@ def test_the_search_s_gradient_is_the_judge_s(problem_of, world, fields):
         np.random.default_rng(0),
     )
     model = Linearization.fit(problem)
-    judge = replace(Judge.of(problem, model, rng), criterion=None)
+    judge = replace(DesignCriterion.of(problem, model, rng), criterion=None)
     search, count = Search(model, judge, rng), len(world.instruments)
     network = PolicyNetwork.near(fixed(np.arange(1, count + 1) ** 2), problem, rng)
     for _ in range(60):

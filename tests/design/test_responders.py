@@ -9,7 +9,7 @@ from benchmarks.looks import samples_of
 from benchmarks.people import WORLDS, People
 from dia_agent import Experiment, Reader, SyncAgent, analyze, simulate
 from dia_agent._design.search.descent import Search
-from dia_agent._inference.martingale import Martingale
+from dia_agent._inference.score.martingale import Martingale
 
 from ..helpers import run
 

@@ -10,8 +10,8 @@ from linearmodels.iv import IV2SLS
 
 from benchmarks.deciding import Level, Retention, Varying
 from dia_agent import Experiment, analyze, simulate, worlds
-from dia_agent._inference.baseline import interval_if_clear
-from dia_agent._inference.intervals import EVERYTHING, Totals
+from dia_agent._inference.effects.baseline import interval_if_clear
+from dia_agent._inference.intervals.inversion import EVERYTHING, Totals
 
 LABELS = {"treatment": "doing a lesson", "outcome": "retention", "nudges": "the reminders"}
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.living import guarded, samples_of
-from dia_agent._inference.guardrails import _BETS, _Sums
+from dia_agent._inference.effects.guardrails import _BETS, _Sums
 from dia_agent._results.guardrail import guardrail_findings
 
 

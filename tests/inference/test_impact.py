@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dia_agent import analyze
-from dia_agent._inference.impact import impact
+from dia_agent._inference.effects.impact import impact
 
 
 def study(seed, *, noise=1, effects=(2, 2), users=3000):

@@ -12,9 +12,9 @@ from dia_agent import analyze, simulate, worlds
 from dia_agent._data.files.roles import Roles
 from dia_agent._data.study import read_study
 from dia_agent._inference.infer import infer
-from dia_agent._inference.intervals import Score
-from dia_agent._inference.martingale import Martingale
-from dia_agent._inference.outlook import Horizon
+from dia_agent._inference.intervals.inversion import Score
+from dia_agent._inference.intervals.outlook import Horizon
+from dia_agent._inference.score.martingale import Martingale
 
 from ..helpers import probability_columns
 

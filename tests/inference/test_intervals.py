@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from dia_agent._inference.intervals import Score
+from dia_agent._inference.intervals.inversion import Score
 
 
 @pytest.fixture(params=[(0, 0.95), (1, 0.95), (2, 0.8), (3, 0.99)])

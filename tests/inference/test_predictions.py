@@ -11,7 +11,7 @@ from linearmodels.iv import IV2SLS
 from benchmarks.curves import CASES, Converts, Drifting, judged
 from benchmarks.worlds import Curved, Threshold
 from dia_agent import Estimator, InputError, analyze, simulate, worlds
-from dia_agent._models.network import Doses, Network
+from dia_agent._models.outcome.network import Doses, Network
 from examples.dose_response import Polynomial
 from tests.helpers import probability_columns
 

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dia_agent._inference.outlook import Horizon, Look, Outlook
-from dia_agent._inference.spending import critical_values, planned_looks, usual_critical_values
+from dia_agent._inference.intervals.outlook import Horizon, Look, Outlook
+from dia_agent._inference.intervals.spending import (
+    critical_values,
+    planned_looks,
+    usual_critical_values,
+)
 
 
 @pytest.mark.parametrize("variances", [[1, 2, 3, 4], [1, 1.01, 30, 900], [50, 60, 61, 61.5]])

@@ -9,7 +9,7 @@ from benchmarks.looks import samples_of
 from benchmarks.products import HiddenGroups, Planned, Product
 from benchmarks.verdict import COUPONS, with_staff
 from dia_agent import analyze, simulate, worlds
-from dia_agent._inference.homogeneity import shared_noise
+from dia_agent._inference.diagnostics.homogeneity import shared_noise
 from dia_agent._inference.infer import infer
 
 

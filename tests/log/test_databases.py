@@ -11,7 +11,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from dia_agent import Agent, InputError, LogUnavailableError, Reader, worlds
-from dia_agent._log.urls import parse_url
+from dia_agent._log.db.urls import parse_url
 from dia_agent.adapters import tables
 
 from ..helpers import experiment, feed, run, script, sql

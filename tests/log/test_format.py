@@ -11,7 +11,7 @@ import pytest
 from alembic.script import ScriptDirectory
 
 from dia_agent import Agent, Experiment, InputError
-from dia_agent._log.revisions import REVISIONS
+from dia_agent._log.schema.revisions import REVISIONS
 
 from ..helpers import NAMES, experiment, run, sql
 from ..services import ROOT, binary

@@ -89,7 +89,7 @@ async def test_an_event_does_not_overtake_the_request_before_it(sqlite):
 
 async def test_a_call_waits_for_its_timeout_once_however_many_steps_it_has(sqlite, monkeypatch):
     """Counted by the waits that it asks for, since a clock would make the test flaky."""
-    from dia_agent._log.database import Database
+    from dia_agent._log.db.database import Database
 
     waits, patience = [], Database.patience
     monkeypatch.setattr(Database, "patience", lambda db: waits.append(patience(db)) or waits[-1])

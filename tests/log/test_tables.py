@@ -3,7 +3,7 @@ import re
 from sqlalchemy import create_engine
 
 from dia_agent import Agent
-from dia_agent._log.tables import METADATA
+from dia_agent._log.schema.tables import METADATA
 
 from ..helpers import experiment, sql, through_sqlalchemy
 

@@ -14,7 +14,7 @@ from alembic import command
 from alembic.config import Config
 
 from dia_agent import Agent, Experiment, Reader, SyncAgent
-from dia_agent._log.revisions import REVISIONS
+from dia_agent._log.schema.revisions import REVISIONS
 
 from ..helpers import run, sql, through_sqlalchemy
 from ..services import ROOT

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dia_agent._design.search.network import PolicyNetwork
-from dia_agent._models.basis import Basis
+from dia_agent._models.data.basis import Basis
+from dia_agent._models.data.samples import Covariates
 from dia_agent._models.estimators.tensors import tensor
-from dia_agent._models.history import History, Regime
-from dia_agent._models.information import best_policy, information
-from dia_agent._models.policy import Policy, draw
-from dia_agent._models.samples import Covariates
+from dia_agent._models.policy.history import History, Regime
+from dia_agent._models.policy.information import best_policy, information
+from dia_agent._models.policy.policy import Policy, draw
 
 KINDS = {"visits": "number", "os": ["ios", "web"]}
 

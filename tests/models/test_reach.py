@@ -11,16 +11,17 @@ from scipy import stats
 
 from benchmarks.people import WORLDS
 from dia_agent._data.columns import to_covariates
-from dia_agent._models import reach, single_effects, trees
-from dia_agent._models.basis import Basis
-from dia_agent._models.nudges import Nudges
-from dia_agent._models.nuisance import Features, fit_slopes
-from dia_agent._models.policy import Policy
-from dia_agent._models.rules import Condition, Rules
-from dia_agent._models.samples import Covariates, Samples
-from dia_agent._models.single_effects import Candidates, SingleEffects
-from dia_agent._models.tally import Tally
-from dia_agent._models.uptake import Uptake
+from dia_agent._models.data.basis import Basis
+from dia_agent._models.data.nudges import Nudges
+from dia_agent._models.data.rules import Condition, Rules
+from dia_agent._models.data.samples import Covariates, Samples
+from dia_agent._models.first_stage import compliance_heterogeneity as reach
+from dia_agent._models.first_stage import single_effects, trees
+from dia_agent._models.first_stage.single_effects import Candidates, SingleEffects
+from dia_agent._models.first_stage.sufficient_statistics import SufficientStatistics
+from dia_agent._models.first_stage.uptake import Uptake
+from dia_agent._models.outcome.nuisance import Features, fit_slopes
+from dia_agent._models.policy.policy import Policy
 
 
 def test_one_effect_has_the_posterior_that_brute_force_gives(monkeypatch):
@@ -92,7 +93,9 @@ def fitted(name, count, seed=0):
     features = Features.fit(covariates)
     x = features(covariates)
     slopes = fit_slopes(samples, x.__getitem__, features)
-    model = Uptake.fit(Tally.beyond(slopes, samples, x.__getitem__), slopes, samples.nudges)
+    model = Uptake.fit(
+        SufficientStatistics.beyond(slopes, samples, x.__getitem__), slopes, samples.nudges
+    )
     table = model.mean(x)
     return model, table, table[:, 1:] - table[:, :1], world.uptake(users)
 

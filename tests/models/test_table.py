@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dia_agent import analyze, simulate, worlds
-from dia_agent._models import table
+from dia_agent._models.data import table
 
 from ..helpers import probability_columns
 

@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 from dia_agent import Agent, InputError, Reader, SyncAgent
-from dia_agent._log import windows
+from dia_agent._log.control import windows
 from dia_agent._runtime import waves
 
 from ..helpers import experiment, run, sql

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from dia_agent import Agent, InputError, WorkerError, analyze, worlds
-from dia_agent._log import leases
+from dia_agent._log.control import leases
 from dia_agent._planning.simulate import design_efficiency
 from examples.custom_estimator import Multiplicative
 

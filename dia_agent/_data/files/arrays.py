@@ -17,7 +17,7 @@ import pyarrow as pa
 from pyarrow import compute
 
 from ..._base.values import is_missing, label
-from ..._models.samples import Array
+from ..._models.data.samples import Array
 
 Column = Any
 TEXT = pa.large_string()

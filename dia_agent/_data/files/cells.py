@@ -13,7 +13,7 @@ import pyarrow as pa
 from ..._base import limits
 from ..._base.errors import InputError, shown
 from ..._base.text import key, tidy
-from ..._models.samples import Array, spaced
+from ..._models.data.samples import Array, spaced
 from . import arrays
 from .arrays import Column
 from .numerals import EMPTY, NO, NO_LABEL, YES, Numeral

@@ -12,7 +12,7 @@ from pyarrow import compute
 from ..._base.errors import InputError, shown
 from ..._base.text import key
 from ..._definition.experiment import Experiment
-from ..._models.samples import Array
+from ..._models.data.samples import Array
 from ..._results.findings import Finding, warning
 from . import arrays
 from .arrays import TEXT, Column

@@ -10,7 +10,7 @@ from ..._base.errors import InputError, shown
 from ..._base.values import Values
 from ..._definition.experiment import Experiment
 from ..._definition.requests import Request, Validator
-from ..._models.samples import Array
+from ..._models.data.samples import Array
 from ..._results.findings import warning
 from ..audience import Audience
 from . import arrays, consent, ids

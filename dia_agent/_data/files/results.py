@@ -13,7 +13,7 @@ from ..._base import limits
 from ..._base.errors import InputError, shown
 from ..._definition.experiment import Experiment
 from ..._definition.requests import Event, Reject, Validator, check_metric
-from ..._models.samples import Array
+from ..._models.data.samples import Array
 from . import arrays, ids
 from .cells import Cells
 from .data_file import DataFile

@@ -20,7 +20,7 @@ from ..._base import limits
 from ..._base.errors import InputError, shown
 from ..._base.source import Source
 from ..._base.text import key
-from ..._models.samples import Array
+from ..._models.data.samples import Array
 from ..._results.findings import Finding, warning
 from ..columns import no_such_column
 from . import arrays

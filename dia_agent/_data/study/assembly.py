@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import InputError, shown
-from ..._models.information import at
-from ..._models.nudges import Nudges
-from ..._models.samples import Array, Categories, Rows, Samples, chunks
+from ..._models.data.nudges import Nudges
+from ..._models.data.samples import Array, Categories, Rows, Samples, chunks
+from ..._models.policy.information import at
 from ..._results.findings import Finding, warning
 from ..columns import column_names, pick, to_categories, to_covariates, to_numbers
 from ..files.data_file import DataFile

@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.display import moment
 from ..._base.errors import InputError
 from ..._base.text import key
-from ..._models.samples import Array
+from ..._models.data.samples import Array
 from ..._results.findings import Finding, warning
 from ..files import arrays
 from ..files.cells import Cells

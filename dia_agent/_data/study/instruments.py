@@ -9,7 +9,7 @@ import numpy as np
 from ..._base import limits
 from ..._base.display import number
 from ..._base.errors import InputError, shown
-from ..._models.samples import Array, Categories, Column, Covariates
+from ..._models.data.samples import Array, Categories, Column, Covariates
 from ..._results.findings import Finding, note
 from ..columns import holds_numbers, pick, to_categories, to_numbers
 from ..files.export_format import unescaped

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.values import DAY, clean_time
-from ..._models.information import at
-from ..._models.samples import Array, Categories, Samples, chunks
+from ..._models.data.samples import Array, Categories, Samples, chunks
+from ..._models.policy.information import at
 from ..._results.findings import Finding, warning
 from ..columns import column_names, holds_numbers, pick, to_times
 from ..files.roles import ARRIVAL, Roles

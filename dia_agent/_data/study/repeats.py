@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base.errors import InputError
-from ..._models.samples import Array, Samples
+from ..._models.data.samples import Array, Samples
 from ..._results.findings import Finding, warning
 from ..files.roles import Roles
 

@@ -7,11 +7,11 @@ from scipy import special
 
 from ..._base.values import DAY
 from ..._data.selection import Selection
-from ..._inference.advice import ALARM
-from ..._log.snapshot import Snapshot
-from ..._models.samples import Array
+from ..._inference.result.advice import ALARM
+from ..._log.read.snapshot import Snapshot
+from ..._models.data.samples import Array
 from ..._results.findings import Finding, warning
-from .stakes import Stakes, graded
+from .sensitivity import Sensitivity, graded
 
 
 def erasures(data: Snapshot, selection: Selection) -> tuple[Array, Array]:
@@ -26,7 +26,9 @@ def erasures(data: Snapshot, selection: Selection) -> tuple[Array, Array]:
     return users, expected * users.sum() / (expected.sum() or 1)
 
 
-def imbalance(data: Snapshot, users: Array, expected: Array, stakes: Stakes) -> list[Finding]:
+def imbalance(
+    data: Snapshot, users: Array, expected: Array, sensitivity: Sensitivity
+) -> list[Finding]:
     total, control = int(users.sum()), data.enrolled.nudges.control
     if not total:
         return []
@@ -40,12 +42,12 @@ def imbalance(data: Snapshot, users: Array, expected: Array, stakes: Stakes) -> 
     p_value = float((2 * np.minimum(*tails) * tests).min())
     if p_value >= ALARM:
         return []
-    instrument, values = data.enrolled.instrument, data.values[stakes.name].final
-    weighted = np.bincount(instrument, stakes.influence != 0, len(users))
-    influence = np.bincount(instrument, stakes.influence, len(users)) / np.maximum(weighted, 1)
-    values = values[stakes.influence != 0]
+    instrument, values = data.enrolled.instrument, data.values[sensitivity.name].final
+    weighted = np.bincount(instrument, sensitivity.influence != 0, len(users))
+    influence = np.bincount(instrument, sensitivity.influence, len(users)) / np.maximum(weighted, 1)
+    values = values[sensitivity.influence != 0]
     farthest = np.abs(values - values.mean()).max() if len(values) else 0.0
-    shift = np.abs((users - expected) * influence).sum() * farthest / stakes.std_error
+    shift = np.abs((users - expected) * influence).sum() * farthest / sensitivity.std_error
     worst = int(((users - expected) / np.sqrt(expected + 1)).argmax())
     name = data.experiment.instruments[worst]
     text = (

@@ -9,15 +9,15 @@ import numpy as np
 
 from ..._base.display import moment, when
 from ..._data.selection import Selection
-from ..._log.responses import TOTAL
-from ..._log.snapshot import Snapshot
-from ..._models.samples import Array
+from ..._log.ingest.responses import TOTAL
+from ..._log.read.snapshot import Snapshot
+from ..._models.data.samples import Array
 from ..._results.findings import Finding, note, warning
 from ..._results.health import DO_NOT_TRUST, Feed, Health, commonest, judged, percent
 from . import erasures, silences
-from .losses import Doubts, Loss
+from .losses import DeadLetters, Loss
+from .sensitivity import Sensitivity, graded
 from .silences import Silence
-from .stakes import Stakes, graded
 from .strangers import Unknown, whose
 
 # Events. The share of fewer is left to chance, so they are judged by their own effect alone.
@@ -36,25 +36,37 @@ _REMEDIES = {
 
 
 def audited(
-    data: Snapshot, stakes: Stakes, selection: Selection, rows: Array, others: Iterable[str] = ()
+    data: Snapshot,
+    sensitivity: Sensitivity,
+    selection: Selection,
+    rows: Array,
+    others: Iterable[str] = (),
 ) -> Health:
     """For a result about these `rows`. It does not rest on the `others`, which can only warn."""
-    names = ["treatment", stakes.name]
+    names = ["treatment", sensitivity.name]
     everybody = np.arange(len(data.enrolled))
-    doubts = {name: Doubts(data, name, everybody) for name in {*names, "outcome", *others}}
+    dead_letters = {
+        name: DeadLetters(data, name, everybody) for name in {*names, "outcome", *others}
+    }
     findings: list[Finding] = []
     feeds = []
     for name in (*names, *others):
-        own = stakes if name in names else Stakes(name, 0.0, 1.0, np.zeros(len(data.enrolled)))
-        cap = selection.cap if name == stakes.name else None
-        kept = Doubts(data, name, rows, cap) if selection else doubts[name]
-        loss, of_losses = _losses(kept, whose(name, doubts, data.experiment.unknown_users), own)
+        own = (
+            sensitivity
+            if name in names
+            else Sensitivity(name, 0.0, 1.0, np.zeros(len(data.enrolled)))
+        )
+        cap = selection.cap if name == sensitivity.name else None
+        kept = DeadLetters(data, name, rows, cap) if selection else dead_letters[name]
+        loss, of_losses = _losses(
+            kept, whose(name, dead_letters, data.experiment.unknown_users), own
+        )
         silence, of_silences = _silences(data, name, rows, own)
         found = [*of_losses, *of_silences]
         findings += found if name in names else map(_no_more_than_a_warning, found)
         feeds.append(_feed(data, name, loss, silence))
     users, expected = erasures.erasures(data, selection)
-    findings += erasures.imbalance(data, users, expected, stakes)
+    findings += erasures.imbalance(data, users, expected, sensitivity)
     health = data.status.health
     findings += (one for one in health.findings if one.code in _NEED_NO_AUDIT)
     findings.sort(key=lambda one: one.severity != "distrust")
@@ -66,16 +78,18 @@ def audited(
             note("events_unmatched", text + " They seem to be strangers." * (not is_lost))
         )
     # The note on defaults is about the outcome.
-    unwanted = () if stakes.name == "outcome" else ("defaults_used",)
+    unwanted = () if sensitivity.name == "outcome" else ("defaults_used",)
     findings += [f for f in health.findings if f.severity == "note" and f.code not in unwanted]
     counts = zip(data.experiment.instruments, users.tolist(), strict=True)
     erased = {name: int(count) for name, count in counts if count}
     return judged(replace(health, feeds=tuple(feeds), erased=erased), findings)
 
 
-def _losses(doubts: Doubts, unknown: Unknown, stakes: Stakes) -> tuple[Loss, list[Finding]]:
-    name = doubts.name
-    loss = doubts.loss(stakes, unknown.matched, unknown.ours)
+def _losses(
+    dead_letters: DeadLetters, unknown: Unknown, sensitivity: Sensitivity
+) -> tuple[Loss, list[Finding]]:
+    name = dead_letters.name
+    loss = dead_letters.loss(sensitivity, unknown.matched, unknown.ours)
     remedies = [text for code, text in _REMEDIES.items() if code in loss.causes]
     is_unplaced = unknown.why or unknown.ours.any()
     parts = [
@@ -85,11 +99,11 @@ def _losses(doubts: Doubts, unknown: Unknown, stakes: Stakes) -> tuple[Loss, lis
         *remedies,
         _SAY_WHOSE if is_unplaced else "",
     ]
-    is_telling = sum(loss.causes.values()) >= _FEW or bool(stakes.influence.any())
+    is_telling = sum(loss.causes.values()) >= _FEW or bool(sensitivity.influence.any())
     text = " ".join(filter(None, parts))
     findings = graded(warning("events_lost", text), loss.shift, loss.share, may_distrust=is_telling)
     if unknown.unclear.any():
-        worst = doubts.loss(stakes, np.zeros_like(unknown.ours), unknown.unclear)
+        worst = dead_letters.loss(sensitivity, np.zeros_like(unknown.ours), unknown.unclear)
         text = (
             f"Ids that were never assigned sent {percent(worst.share)} of {_named(name)}, and "
             "nothing shows whose they are. If they are enrolled users under another id, the result "
@@ -100,7 +114,7 @@ def _losses(doubts: Doubts, unknown: Unknown, stakes: Stakes) -> tuple[Loss, lis
 
 
 def _silences(
-    data: Snapshot, name: str, rows: Array, stakes: Stakes
+    data: Snapshot, name: str, rows: Array, sensitivity: Sensitivity
 ) -> tuple[Silence | None, list[Finding]]:
     """The latest that is worth a warning, and the findings."""
     column, now = data.values[name], data.values[name].until
@@ -119,7 +133,7 @@ def _silences(
         in_time = silences.silences(assigned_at, at, closes_at, usual, now, goes_on=goes_on)
     last_due = min(now, closes_at.max(initial=0))
     in_time = [one for one in in_time if min(one.end or now, last_due) > column.loaded]
-    weight = stakes.influence[rows][closed] ** 2
+    weight = sensitivity.influence[rows][closed] ** 2
     of_closed = has_value[closed], assigned_at[closed], usual[closed], weight
     unlikely = silences.runs(*of_closed, at[at > TOTAL])
     runs = [one for one in unlikely if not _is_declared_quiet(data, name, rows[closed][one.rows])]
@@ -135,7 +149,7 @@ def _silences(
         "truly nothing happened, send the default for some of those users, dated then. Or leave "
         "the users out with `since` or `until`."
     )
-    shift = stakes.of_share(name, share) * has_default
+    shift = sensitivity.of_share(name, share) * has_default
     is_lasting = bool(in_time) or latest.end is None
     findings = graded(warning("feed_silent", text), shift, 1 if is_lasting else share)
     return latest if findings else None, findings

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.values import DAY
-from ..._log.responses import TOTAL, is_before
-from ..._log.snapshot import Snapshot
-from ..._log.traces import Traces
-from ..._models.samples import Array
-from .stakes import Stakes
+from ..._log.ingest.responses import TOTAL, is_before
+from ..._log.quality.traces import Traces
+from ..._log.read.snapshot import Snapshot
+from ..._models.data.samples import Array
+from .sensitivity import Sensitivity
 
 # Undated values after the window are delayed ones if they come this many times as fast as those
 # within it. Users do not get keener with time, but a weekday can be twice a weekend.
@@ -28,7 +28,7 @@ class Loss(NamedTuple):
     causes: dict[str, float]
 
 
-class Doubts:
+class DeadLetters:
     """Those about one value, as arrays, beside what has counted of it."""
 
     def __init__(self, data: Snapshot, name: str, rows: Array, cap: float | None = None) -> None:
@@ -79,13 +79,15 @@ class Doubts:
         """Of the user whom each of these matches."""
         return np.asarray(~np.isnan(self._current[self.row[chosen]]))
 
-    def loss(self, stakes: Stakes, is_matched: Array, is_unplaced: Array) -> Loss:
+    def loss(self, sensitivity: Sensitivity, is_matched: Array, is_unplaced: Array) -> Loss:
         """Of those whose user is known, and of those that are ours though their user is not."""
         own, changes = np.flatnonzero(is_matched), np.zeros(len(self.weight))
         own = own[self._is_kept[self.row[own]]]
-        changes[own] = self._changes(own, stakes)
+        changes[own] = self._changes(own, sensitivity)
         own = np.flatnonzero(changes)
-        direct = abs(stakes.terms(self.name, self.row[own], (changes * self.weight)[own]).sum())
+        direct = abs(
+            sensitivity.terms(self.name, self.row[own], (changes * self.weight)[own]).sum()
+        )
         is_unplaced = is_unplaced & self.is_in_time
         changes[is_unplaced] = self._fills()[is_unplaced] * self._share_kept
         lost = float(np.abs(changes) @ self.weight)
@@ -95,7 +97,7 @@ class Doubts:
             self.traces.code[changes != 0], self.weight[changes != 0], strict=True
         ):
             causes[str(code)] += weight
-        return Loss(share, max(stakes.of_share(self.name, share), direct), dict(causes))
+        return Loss(share, max(sensitivity.of_share(self.name, share), direct), dict(causes))
 
     def _is_outside(self, first: Array | float, last: Array | float) -> Array:
         """Of the windows that start from `first` to `last`. False where the time is not known."""
@@ -108,7 +110,7 @@ class Doubts:
         unread = np.copysign(self.typical, usual)
         return np.asarray(np.where(np.isnan(amount), unread, amount - self._stand_in))
 
-    def _changes(self, own: Array, stakes: Stakes) -> Array:
+    def _changes(self, own: Array, sensitivity: Sensitivity) -> Array:
         """By how much each of these would change its user's value."""
         if not len(own):
             return np.zeros(0)
@@ -132,7 +134,7 @@ class Doubts:
         is_late, is_early = code == "late", code == "before_assignment"
         weighted = changes * self.weight[own]
         counts[is_late] = self._are_delayed(at[is_late], weighted[is_late])
-        counts[is_early] = self._are_misdated(stakes, row[is_early], weighted[is_early])
+        counts[is_early] = self._are_misdated(sensitivity, row[is_early], weighted[is_early])
         return np.asarray(changes * counts)
 
     def _are_delayed(self, arrived_at: Array, changes: Array) -> bool:
@@ -152,12 +154,12 @@ class Doubts:
         expected = _BURST * pace * (ages - earlier).clip(0).sum()
         return bool(np.abs(changes).sum() > expected + CLEAR * np.linalg.norm(changes))
 
-    def _are_misdated(self, stakes: Stakes, rows: Array, changes: Array) -> bool:
+    def _are_misdated(self, sensitivity: Sensitivity, rows: Array, changes: Array) -> bool:
         """What truly came before the nudge cannot depend on it, as it does under a wrong zone.
 
         It must depend on it as the value itself does. The opposite comes about by itself, since a
         user's later events clear such doubts.
         """
-        direction = 1.0 if self.name == "treatment" else np.sign(stakes.effect)
-        terms = direction * stakes.influence[rows] * changes
+        direction = 1.0 if self.name == "treatment" else np.sign(sensitivity.effect)
+        terms = direction * sensitivity.influence[rows] * changes
         return bool(terms.sum() > CLEAR * np.linalg.norm(terms))

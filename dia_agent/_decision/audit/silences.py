@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from ..._base.values import DAY
-from ..._inference.advice import ALARM
-from ..._models.samples import Array
+from ..._inference.result.advice import ALARM
+from ..._models.data.samples import Array
 
 # The values next to a run, whose pace it is held against: these, and the nearest quarter of them,
 # which follow a sorted list more closely.

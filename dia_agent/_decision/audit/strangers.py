@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.ids import form_of
-from ..._models.samples import Array
-from .losses import CLEAR, Doubts
+from ..._models.data.samples import Array
+from .losses import CLEAR, DeadLetters
 
 # Strangers show in both feeds. One in which they are this many times rarer does not have them.
 _ONE_SIDED = 10.0
@@ -35,9 +35,9 @@ class Unknown(NamedTuple):
     """The evidence that some are ours."""
 
 
-def whose(name: str, doubts: Mapping[str, Doubts], told: str) -> Unknown:
+def whose(name: str, dead_letters: Mapping[str, DeadLetters], told: str) -> Unknown:
     """`told` is the experiment's `unknown_users`."""
-    own = doubts[name]
+    own = dead_letters[name]
     is_same, nobody = own.match == "same", np.zeros(len(own.match), bool)
     if told == "strangers":
         return Unknown(is_same, nobody, nobody, "")
@@ -61,7 +61,7 @@ def whose(name: str, doubts: Mapping[str, Doubts], told: str) -> Unknown:
         size = own.sizes()[group] @ own.weight[group]
         if not 0 < size <= (1 + 2 * _FIT) * own.lacking * own.typical:
             continue  # They are more than our users can have lost.
-        is_alone = _is_one_sided(name, doubts, is_usual)
+        is_alone = _is_one_sided(name, dead_letters, is_usual)
         if reason := _why_ours(own, own.weight[group].sum(), is_usual, is_alone):
             ours |= group
             reasons.append(reason)
@@ -70,7 +70,7 @@ def whose(name: str, doubts: Mapping[str, Doubts], told: str) -> Unknown:
     return Unknown(matched, ours, unclear, " ".join(reasons))
 
 
-def _namesakes_are_one_user(own: Doubts, is_namesake: Array) -> bool | None:
+def _namesakes_are_one_user(own: DeadLetters, is_namesake: Array) -> bool | None:
     """A stranger's namesake has the value as often as anybody. None if that cannot be told."""
     has_value = own.has_value(is_namesake)
     chance = len(own.sent) / max(len(own.sent) + own.lacking, 1)
@@ -82,20 +82,20 @@ def _namesakes_are_one_user(own: Doubts, is_namesake: Array) -> bool | None:
     return bool(abs(has_value.mean() - chance) > allowed)
 
 
-def _is_one_sided(name: str, doubts: Mapping[str, Doubts], is_usual: bool) -> bool:
+def _is_one_sided(name: str, dead_letters: Mapping[str, DeadLetters], is_usual: bool) -> bool:
     """Whether ids of this kind send the value, but not the treatment or the outcome beside it."""
 
-    def users(one: Doubts) -> float:
+    def users(one: DeadLetters) -> float:
         """As many as would send that much, were they like ours."""
         group = (one.match != "same") & one.is_in_time & (one.traces.is_usual == is_usual)
         return float(one.sizes()[group] @ one.weight[group]) / one.typical
 
-    own, other = doubts[name], doubts["outcome" if name == "treatment" else "treatment"]
+    own, other = dead_letters[name], dead_letters["outcome" if name == "treatment" else "treatment"]
     expected = users(own) * len(other.sent) / max(len(own.sent), 1)
     return expected >= _ENOUGH and _ONE_SIDED * users(other) < expected
 
 
-def _why_ours(own: Doubts, events: float, is_usual: bool, is_alone: bool) -> str:
+def _why_ours(own: DeadLetters, events: float, is_usual: bool, is_alone: bool) -> str:
     # Users whose window is open may have lost it too, or may have yet to send it.
     fits = (1 - _FIT) * own.overdue < events < (1 + _FIT) * min(own.lacking, 2 * own.overdue)
     if own.reports_everybody and own.overdue >= _ENOUGH and fits:

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._models.data.samples import Array
 from ..._models.estimators.tensors import tensor
-from ..._models.information import at
-from ..._models.policy import Policy
-from ..._models.samples import Array
-from ..judge import Judge, Sandwich
+from ..._models.policy.information import at
+from ..._models.policy.policy import Policy
+from ..judge import DesignCriterion, Sandwich
 from ..linearization import Linearization
 from ..problem import Problem
 from .gradients import errors_and_baselines
@@ -44,7 +44,9 @@ _PROGRESS, _STALLS = 0.003, 3
 class Search:
     """One pool of rows and one objective, for descents from several starts."""
 
-    def __init__(self, model: Linearization, judge: Judge, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: Linearization, judge: DesignCriterion, rng: np.random.Generator
+    ) -> None:
         problem = self._problem = model.problem
         settings, history, enrolled = problem.experiment.search, problem.history, problem.enrolled
         self._judge, self._rng = judge, rng

@@ -1,4 +1,4 @@
-"""The policy as a trainable torch module. `_models.policy` serves the same formula in numpy."""
+"""A policy as a torch module. Its formula is the one that serves, in `_models/policy/`."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._models.data.samples import Array
 from ..._models.estimators.tensors import tensor
-from ..._models.policy import Policy
-from ..._models.samples import Array
+from ..._models.policy.policy import Policy
 from ..problem import Problem
 
 # The basis is already flexible, so the layer only has to add a few interactions.

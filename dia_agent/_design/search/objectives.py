@@ -8,11 +8,11 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._models.data.linear_algebra import square_root
+from ..._models.data.samples import Samples, spaced
 from ..._models.estimators.fitted import Fitted
 from ..._models.estimators.tensors import tensor
-from ..._models.information import at
-from ..._models.linear_algebra import square_root
-from ..._models.samples import Samples, spaced
+from ..._models.policy.information import at
 from ..judge import Sandwich
 from ..linearization import Linearization
 from ..problem import Problem

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._definition.estimator import Batch
+from ..._models.data.linear_algebra import finite
+from ..._models.data.samples import Array, Covariates, Samples, chunks, spaced
 from ..._models.estimators.fitted import Fitted
 from ..._models.estimators.tangent import Tangent
 from ..._models.estimators.tensors import tensor
-from ..._models.linear_algebra import finite
-from ..._models.samples import Array, Covariates, Samples, chunks, spaced
 from ..problem import Problem
 from ..second_stage import kept_directions
 

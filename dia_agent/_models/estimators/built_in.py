@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from ..._definition.estimator import Batch, Estimator
-from ..counterfactual import linear_outcome
-from ..network import Network
+from ..outcome.counterfactual import linear_outcome
+from ..outcome.network import Network
 from .tensors import tensor
 
 # Of the neural first stage, whose instruments share one small hidden layer.

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from ..._definition.estimator import Batch, Estimator
-from ..counterfactual import FittedCounterfactual, Scaling, linear_outcome
-from ..linear_columns import LinearColumns
-from ..network import Network
-from ..samples import Array, Covariates, Samples, is_binary, spread
+from ..data.linear_columns import LinearColumns
+from ..data.samples import Array, Covariates, Samples, is_binary, spread
+from ..outcome.counterfactual import FittedCounterfactual, Scaling, linear_outcome
+from ..outcome.network import Network
 from .built_in import DeepIV, Logistic, TwoStageLeastSquares
 from .stages import Stages
 from .tensors import tensor

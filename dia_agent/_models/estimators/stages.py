@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..._base.errors import InputError
 from ..._definition.estimator import Batch, Estimator
-from ..network import Doses
-from ..relevance import fit_network
-from ..samples import Array
+from ..data.samples import Array
+from ..outcome.network import Doses
+from ..outcome.relevance import fit_network
 from .built_in import DeepIV
 from .solvers import Solver
 from .tensors import tensor

@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from ..._definition.estimator import Batch
-from ..linear_algebra import finite
-from ..samples import Array, chunks
+from ..data.linear_algebra import finite
+from ..data.samples import Array, chunks
 from .solvers import Solver, pull_back
 from .stages import Stages
 from .tensors import tensor

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..samples import Array
+from ..data.samples import Array
 
 
 def tensor(array: Array) -> Tensor:

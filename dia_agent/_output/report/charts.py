@@ -13,10 +13,10 @@ import numpy as np
 
 from ..._base.display import number
 from ..._base.values import DAY
-from ..._inference.estimate import Estimate
-from ..._inference.parts import Effect
-from ..._log.snapshot import Snapshot
-from ..._models.samples import Array, chunks, spaced
+from ..._inference.result.estimate import Estimate
+from ..._inference.result.parts import Effect
+from ..._log.read.snapshot import Snapshot
+from ..._models.data.samples import Array, chunks, spaced
 from .marks import Flags, Marks
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.

@@ -8,8 +8,8 @@ from datetime import datetime
 import numpy as np
 
 from ..._base.display import moment
-from ..._log.changes import Change
-from ..._models.samples import Array
+from ..._log.control.changes import Change
+from ..._models.data.samples import Array
 
 # Of a chart's width, in percent. Flags that are closer would overlap on a phone.
 _APART = 9

@@ -17,11 +17,11 @@ import numpy as np
 from ..._base.display import moment
 from ..._base.errors import InputError
 from ..._data.selection import Selection
-from ..._inference.advice import OBSTACLES
-from ..._inference.estimate import Estimate, leading_interval, sentences
-from ..._inference.impact import impact
-from ..._log.snapshot import Snapshot
-from ..._models.samples import Array, is_binary
+from ..._inference.effects.impact import impact
+from ..._inference.result.advice import OBSTACLES
+from ..._inference.result.estimate import Estimate, leading_interval, sentences
+from ..._log.read.snapshot import Snapshot
+from ..._models.data.samples import Array, is_binary
 from ..._results.findings import Finding
 from ..._results.guardrail import Guardrail
 from ..._results.status import Status

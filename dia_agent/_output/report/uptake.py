@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._inference.estimate import Estimate
-from ..._log.snapshot import Snapshot
-from ..._models.samples import Array
+from ..._inference.result.estimate import Estimate
+from ..._log.read.snapshot import Snapshot
+from ..._models.data.samples import Array
 from .charts import colour_of
 
 

@@ -9,9 +9,9 @@ from datetime import datetime
 from typing import NamedTuple
 
 from ..._base.display import counted, number, span, when, with_unit
-from ..._inference.estimate import Estimate
-from ..._inference.headline import percent
-from ..._inference.intervals import Interval
+from ..._inference.intervals.inversion import Interval
+from ..._inference.result.estimate import Estimate
+from ..._inference.result.headline import percent
 from ..._results.health import DO_NOT_TRUST
 
 _STATISTICS = re.compile(r" \((p = |([\d.]+% )?(sequential )?interval: )[^()]*\)")

@@ -14,11 +14,11 @@ from ..._base.errors import DiaError, LogUnavailableError
 from ..._decision.evidence import Evidence
 from ..._decision.judgement import Judgement
 from ..._decision.progress import Progress
-from ..._log import leases, verdicts
-from ..._log.drivers import Transaction
+from ..._log.control import leases, verdicts
+from ..._log.db.drivers import Transaction
 from ..._log.log import Log
+from ..._log.read.status import read_status
 from ..._log.state import State
-from ..._log.status import read_status
 from ..standing import Counts, Standing, counts_of, is_near
 
 # Seconds. A round is a few queries, and gets a longer rest where counting the users is slow.

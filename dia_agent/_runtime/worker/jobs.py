@@ -12,7 +12,7 @@ from ..._decision.questions import Question
 from ..._definition.experiment import Experiment
 from ..._design.proposal import Proposal
 from ..._log.log import Log
-from ..._log.snapshot import Snapshot, snapshot
+from ..._log.read.snapshot import Snapshot, snapshot
 
 T = TypeVar("T")
 

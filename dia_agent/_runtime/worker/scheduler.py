@@ -13,8 +13,8 @@ from functools import partial
 from typing import Any
 
 from ..._base.errors import DiaError, LogUnavailableError, WorkerError
-from ..._log import leases, policies, windows
-from ..._log.drivers import Transaction
+from ..._log.control import leases, policies, windows
+from ..._log.db.drivers import Transaction
 from ..._log.log import Log
 from ..._log.state import State
 from ..._results.records import PolicyRecord

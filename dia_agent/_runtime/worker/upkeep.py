@@ -10,9 +10,9 @@ from contextlib import suppress
 from functools import partial
 
 from ..._base.errors import DiaError
-from ..._log import events
-from ..._log.health import read_health
+from ..._log.ingest import events
 from ..._log.log import Log
+from ..._log.quality.health import read_health
 
 # Seconds. A round reads one row unless events were lost since the last.
 _SHORTEST_ROUND, _LONGEST_ROUND = 0.2, 2.0

@@ -1,0 +1,1 @@
+"""The checks of the randomization and of the assumptions."""

@@ -1,0 +1,1 @@
+"""The effect for parts of the users, and what goes with it."""

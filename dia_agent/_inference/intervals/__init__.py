@@ -1,0 +1,1 @@
+"""From a score to intervals, for one look and for many."""

@@ -1,0 +1,1 @@
+"""The models behind `predict` and `effect_at`."""

@@ -1,0 +1,1 @@
+"""An estimate, its parts and its words."""

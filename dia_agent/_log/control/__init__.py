@@ -1,0 +1,1 @@
+"""The definition, the policies, and what operators and workers do to them."""

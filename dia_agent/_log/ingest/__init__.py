@@ -1,0 +1,1 @@
+"""Assignments, events, waves and loads, on their way into the log."""

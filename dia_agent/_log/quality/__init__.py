@@ -1,0 +1,1 @@
+"""What did not count, and who was erased."""

@@ -1,0 +1,1 @@
+"""The tables, and the way from any released format to them."""

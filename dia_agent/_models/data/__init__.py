@@ -1,0 +1,1 @@
+"""Users as arrays, and the columns that are made of them."""

@@ -1,0 +1,1 @@
+"""The model of uptake: who takes the treatment, under which nudge."""

@@ -1,0 +1,1 @@
+"""Policies, who was served by which, and what a user tells under one."""
