@@ -15,6 +15,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from .._base import limits
+from .._base.cached_task import CachedTask
 from .._base.errors import InputError, LogUnavailableError, masked, shown
 from .._base.values import clean_id
 from .._decision.judgement import kept_status
