@@ -5,7 +5,9 @@ from __future__ import annotations
 import asyncio
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from .._definition.experiment import Experiment
@@ -14,7 +16,7 @@ from .._models.policy.policy import Policy
 from .control import definitions, policies
 from .control.definitions import Opened
 from .db import failures
-from .db.database import Database
+from .db.database import Database, MomentLostError
 from .db.drivers import Transaction
 from .ingest.known import Known
 from .schema.migrate import migrate
@@ -24,6 +26,22 @@ T = TypeVar("T")
 Work = Callable[[Transaction, State], Awaitable[T]]
 # Returning users need their own old policy. One can take megabytes, so only so many are kept.
 _CACHED_POLICIES = 32
+# One cut is a failover. A server that ends every long transaction would have us read for ever.
+_TRIES_OF_A_MOMENT = 3
+
+
+@dataclass
+class _Moment:
+    log: Log
+    key: object
+    state: State
+    experiment: Experiment
+    ending: AsyncExitStack
+    blocks: int = 0
+    """How many `one_moment` blocks are in it. It ends with the last."""
+
+
+_MOMENTS: ContextVar[tuple[_Moment, ...]] = ContextVar("moments", default=())
 
 
 class Log:
@@ -32,7 +50,8 @@ class Log:
     A write holds the experiment's lock and saves what it changed in the state. Work may be run
     again after a failure, so it must change nothing outside the transaction.
 
-    `own` is the process's definition. `experiment` is the one in force, as of the latest state.
+    `own` is the process's definition. `experiment` is the one in force, as of the latest state,
+    or as of the caller's moment.
     """
 
     def __init__(self, database: Database, experiment: Experiment, *, amend: bool = False) -> None:
@@ -64,6 +83,11 @@ class Log:
             await database.close()
 
     @property
+    def experiment(self) -> Experiment:
+        moment = self._moment()
+        return moment.experiment if moment else self._experiment
+
+    @property
     def id(self) -> int:
         assert self.opened is not None
         return self.opened.id
@@ -73,7 +97,41 @@ class Log:
         """Empty until the log has been reached."""
         return bytes.fromhex(self.opened.salt) if self.opened else b""
 
+    @asynccontextmanager
+    async def one_moment(self) -> AsyncIterator[None]:
+        """Inside, all reads see the same rows, the same `State.now` and the same `experiment`.
+
+        That holds for tasks that are started inside too, until the block ends. Blocks may nest.
+        Writes go on, and the reads do not see them, not even the caller's own. Other tasks' reads
+        go on too, but their moments wait for this one. If the connection is lost, every further
+        read raises `MomentLostError`.
+        """
+        moment = self._moment() or await self._begin_moment()
+        moment.blocks += 1
+        token = _MOMENTS.set((*_MOMENTS.get(), moment))
+        try:
+            yield
+        finally:
+            moment.blocks -= 1
+            if not moment.blocks:
+                await moment.ending.aclose()
+            _MOMENTS.reset(token)
+
+    async def in_one_moment(self, reads: Callable[[], Awaitable[T]]) -> T:
+        """`reads` inside `one_moment`. If that is lost, they start again in a new one."""
+        for _ in range(0 if self._moment() else _TRIES_OF_A_MOMENT - 1):
+            with suppress(MomentLostError):
+                async with self.one_moment():
+                    return await reads()
+        async with self.one_moment():
+            return await reads()
+
     async def read(self, work: Work[T]) -> T:
+        if moment := self._moment():
+            key, state = moment.key, replace(moment.state)
+            return await self.database.persist(
+                lambda: self.database.in_moment(key, lambda tx: work(tx, state))
+            )
         return await self.database.persist(lambda: self.attempt(work, write=False))
 
     async def write(self, work: Work[T]) -> T:
@@ -96,12 +154,14 @@ class Log:
             await save_state(tx, state, before)
             return result
 
+        _MOMENTS.set(())  # Each attempt runs in a task of its own, which is in no moment.
         return await self.database.attempt(with_state, write=write)
 
     async def look_up(self, work: Callable[[Transaction], Awaitable[T]]) -> T:
         """One try of a read without the state. `work` must call `follow` itself."""
         if self.opened is None:
             await self._open()
+        _MOMENTS.set(())
         return await self.database.look_up(work)
 
     async def follow(self, tx: Transaction, version: int) -> None:
@@ -119,6 +179,31 @@ class Log:
             self._policies.popitem(last=False)
         return policy
 
+    def _moment(self) -> _Moment | None:
+        for moment in _MOMENTS.get():
+            if moment.log is self and moment.blocks:
+                return moment
+        return None
+
+    async def _begin_moment(self) -> _Moment:
+        async def first_read(tx: Transaction) -> tuple[State, Experiment]:
+            assert self.opened is not None
+            state = await read_state(tx, self.id, lock=False)
+            await self._catch_up(tx, state)
+            if state.amendments == self._version:
+                return state, self._experiment
+            return state, await definitions.in_force(tx, state, self.own, self.opened.settings)
+
+        async def attempt() -> tuple[State, Experiment]:
+            if self.opened is None:
+                await self._open()
+            return await self.database.begin_moment(key, first_read)
+
+        async with AsyncExitStack() as ending:
+            key = await ending.enter_async_context(self.database.moment())
+            state, experiment = await self.database.persist(attempt)
+            return _Moment(self, key, state, experiment, ending.pop_all())
+
     async def _catch_up(self, tx: Transaction, state: State) -> None:
         if state.amendments > self._version:
             assert self.opened is not None
@@ -127,7 +212,7 @@ class Log:
                 self._follow(in_force, state.amendments)
 
     def _follow(self, in_force: Experiment, version: int) -> None:
-        self.experiment, self._version = in_force, version
+        self._experiment, self._version = in_force, version
         self.validator, self.known = Validator(self.own, in_force), Known(self.own, in_force)
 
     async def _open(self) -> Opened:

@@ -76,7 +76,9 @@ class Reader:
             return with_verdict(status, experiment, evidence)
         if not can_analyze():
             return status
-        return with_verdict(status, experiment, self._answer(Gather()))
+        gather = Gather()
+        data = self._run(lambda log: self._snapshot(log, gather.metrics))
+        return with_verdict(data.status, data.experiment, gather.answer(data))
 
     def estimate(
         self,
@@ -187,7 +189,10 @@ class Reader:
 
 
 async def _status(log: Log) -> tuple[Status, Judgement | None, Experiment]:
-    return *await kept_status(log), log.experiment
+    async def reads() -> tuple[Status, Judgement | None, Experiment]:
+        return *await kept_status(log), log.experiment
+
+    return await log.in_one_moment(reads)
 
 
 def _all_metrics(experiment: Experiment) -> Iterable[str]:

@@ -153,7 +153,8 @@ def restatements(campaign, users=4500):
 def test_after_a_killed_load_the_verdict_waits_until_all_of_its_users_are_loaded(on_both):
     source = """
 import os
-from dia_agent._log import events, leases
+from dia_agent._log.control import leases
+from dia_agent._log.ingest import events
 from dia_agent.adapters._cli import main
 leases.SECONDS, record, calls = 0.01, events.record, []
 async def fatal(*arguments, **options):
@@ -211,7 +212,7 @@ async def test_a_load_that_has_lost_its_turn_writes_no_more(sqlite, monkeypatch)
     assert len(set(Reader(sqlite).samples()["outcome"])) == 1
 
 
-def test_a_read_that_a_load_overtakes_starts_again(campaign):
+def test_a_read_that_a_load_overtakes_sees_the_old_values_whole(campaign):
     old, new = restatements(campaign)
     campaign.record(old, "--totals")
     waiting = [new]
@@ -222,7 +223,8 @@ def test_a_read_that_a_load_overtakes_starts_again(campaign):
             command = "record", "e.toml", saved(rows), "--totals", "--database", campaign.url
             subprocess.run([Path(sys.executable).with_name("dia"), *command], check=True)
 
-    assert Reader(campaign.url, progress=load_once).samples()["outcome"] == list(new.outcome)
+    assert Reader(campaign.url, progress=load_once).samples()["outcome"] == list(old.outcome)
+    assert Reader(campaign.url).samples()["outcome"] == list(new.outcome)
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,10 @@ class Transaction(ABC):
         """A failure may show only later, as in `write`."""
 
     @abstractmethod
+    async def begin_moment(self) -> None:
+        """A read whose statements all see the same commits. It may be idle for any time."""
+
+    @abstractmethod
     async def commit(self) -> None: ...
 
     @abstractmethod

@@ -33,6 +33,13 @@ _DURABLE = (
     "WHERE current_setting('synchronous_commit') = 'off'"
 )
 _BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
+_BEGIN_MOMENT = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+# A moment holds up no writer, so it may last. The second setting came with PostgreSQL 17.
+_UNHURRIED = (
+    "SET LOCAL idle_in_transaction_session_timeout = 0; "
+    "SELECT set_config('transaction_timeout', '0', true) "
+    "WHERE current_setting('transaction_timeout', true) IS NOT NULL"
+)
 # By target_session_attrs. The driver would go by the greeting, which a pooler keeps from before a
 # failover, and gives even while its server is down.
 _SUITS = {
@@ -62,7 +69,9 @@ class PostgresConnector:
             try:
                 async with asyncio.timeout(self._timeout / len(self._hosts)):
                     connection = await self._connect_to(host)
-                return _PostgresTransaction(connection, self._begin(False), self._begin(True))
+                return _PostgresTransaction(
+                    connection, self._begin(False), self._begin(True), self._begin_moment()
+                )
             except (OSError, asyncpg.PostgresError, asyncpg.InternalClientError) as error:
                 errors.append(error)
                 self._hosts = [*(other for other in self._hosts if other is not host), host]
@@ -76,6 +85,10 @@ class PostgresConnector:
         settings = self._settings("LOCAL") if self._pooled else []
         begin = _BEGIN + " READ ONLY" * self._read_only
         return "; ".join([begin, *settings, *[_DURABLE] * write])
+
+    def _begin_moment(self) -> str:
+        settings = self._settings("LOCAL") if self._pooled else []
+        return "; ".join([_BEGIN_MOMENT, *settings, _UNHURRIED])
 
     def _settings(self, scope: str) -> list[str]:
         """All that we depend on, whatever the server's defaults are."""
@@ -127,14 +140,21 @@ class PostgresConnector:
 
 
 class _PostgresTransaction(Transaction):
-    def __init__(self, connection: Any, begin_read: str | None, begin_write: str | None) -> None:
+    def __init__(
+        self, connection: Any, begin_read: str | None, begin_write: str | None, begin_moment: str
+    ) -> None:
         self._connection, self._has_begun = connection, False
         self._begin = {False: begin_read, True: begin_write}
+        self._begin_moment = begin_moment
 
     async def begin(self, *, write: bool) -> None:
         self._has_begun = self._begin[write] is not None
         if self._has_begun:
             await self._connection.execute(self._begin[write])
+
+    async def begin_moment(self) -> None:
+        self._has_begun = True
+        await self._connection.execute(self._begin_moment)
 
     async def commit(self) -> None:
         if self._has_begun:

@@ -66,14 +66,20 @@ class SqliteTransaction(Transaction):
         self._db: sqlite3.Connection | None = None
         self._checkpointer: sqlite3.Connection | None = None
         self._waiting: list[tuple[str, Sequence[Sequence[Any]] | None]] = []
-        self._writes = False
+        self._writes = self._is_moment = False
 
     async def begin(self, *, write: bool) -> None:
         # A plain BEGIN that reads and then writes fails at once if another writer came between.
         self._waiting, self._writes = [("BEGIN IMMEDIATE", None)] * write, write
 
+    async def begin_moment(self) -> None:
+        self._waiting, self._is_moment = [("BEGIN", None)], True
+
     async def commit(self) -> None:
-        if self._writes:
+        if self._is_moment:
+            self._is_moment = False
+            await self.run("COMMIT")
+        elif self._writes:
             await self.call(self._commit)
 
     async def close(self) -> None:

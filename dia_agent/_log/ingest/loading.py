@@ -33,10 +33,6 @@ T = TypeVar("T")
 _ROLE = "load"
 # Seconds between commits, in which other processes take the lock, and between tries for the role.
 GIVE_WAY, _POLL_SECONDS = 0.005, 0.2
-RUNNING = distrust(
-    "load_unfinished",
-    f"{DO_NOT_TRUST}A load is running, so old and new values are mixed. Wait for its end.",
-)
 
 _IS_VALUE = of_experiment(LOADS) & (LOADS.c.value == bindparam("name"))
 _READ = Statement(select(*LOADS.c["started_at", "arrivals"]).where(_IS_VALUE))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,6 @@ from ..._definition.experiment import Experiment
 from ..._models.data.nudges import Nudges
 from ..._models.data.samples import Array, Samples
 from ..._models.policy.history import History, Regime
-from ..._results.health import judged
 from ..._results.status import Status
 from ..control import changes
 from ..control.changes import Change
@@ -22,7 +21,6 @@ from ..control.definitions import planned
 from ..db.drivers import Row, Transaction
 from ..db.statements import Statement, of_experiment
 from ..ingest import metrics
-from ..ingest.loading import RUNNING
 from ..log import Log
 from ..quality import erasures
 from ..quality.erasures import Erasures
@@ -76,7 +74,7 @@ class Snapshot:
     history: History
     serving: Regime
     status: Status
-    """Without the verdict, and from just before the users were read."""
+    """Without the verdict."""
     planned: Experiment
     """The definition from before the results could sway it."""
     arrival: Array
@@ -97,18 +95,12 @@ async def snapshot(
     wanted: Callable[[Experiment], Iterable[str]] = lambda experiment: (),
     traced: bool = True,
 ) -> Snapshot:
-    """All users enrolled so far.
+    """All users enrolled so far, as of one moment.
 
     `extra` names further columns to read as they are, and `wanted` picks the metrics to read.
     Unless it is `traced`, the doubts are left out.
     """
-    for _ in range(2):  # A load that begins meanwhile leaves some rows old and some new.
-        loads = (await log.state()).loads
-        data = await _snapshot(log, extra, progress, wanted, traced)
-        if (await log.state()).loads == loads:
-            return data
-    health = judged(data.status.health, [RUNNING, *data.status.health.findings])
-    return replace(data, status=replace(data.status, health=health))
+    return await log.in_one_moment(partial(_snapshot, log, extra, progress, wanted, traced))
 
 
 async def _snapshot(
@@ -119,7 +111,7 @@ async def _snapshot(
     traced: bool,
 ) -> Snapshot:
     status, state = await read_status(log), await log.state()
-    experiment = log.experiment  # After the state, so that it knows all that those users have.
+    experiment = log.experiment
     traces = await log.read(partial(read_traces, log)) if traced else {}
     statement = _reading(tuple(dict.fromkeys((*NEEDED, *extra))))
 
