@@ -125,7 +125,7 @@ async def test_an_upgrade_that_is_killed_half_way_leaves_the_log_untouched(old, 
     source = f"""
 import os
 from dia_agent import Reader, SyncAgent
-from dia_agent._log import migrate, revisions
+from dia_agent._log.schema import migrate, revisions
 
 def script(*arguments):  # The end comes at a view of an earlier or of a later revision.
     for sql in revisions.upgrade_script(*arguments):

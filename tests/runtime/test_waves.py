@@ -72,7 +72,7 @@ async def test_a_wave_that_is_killed_is_finished_by_the_next_run(database, tmp_p
     source = f"""
 import os
 from dia_agent import Experiment, SyncAgent
-from dia_agent._log import waves as log
+from dia_agent._log.ingest import waves as log
 from dia_agent._runtime import waves
 waves._A_COMMIT, extend, calls = 100, log.extend, []
 async def fatal(*arguments):
