@@ -62,8 +62,7 @@ def start_thread(work: Callable[[], object]) -> None:
             watch.ended_as = threading.get_native_id()
 
     if has_hub or forks_unannounced():
-        _WATCHED.difference_update([one for one in _WATCHED.copy() if one.is_gone()])
-        _WATCHED.add(watch)
+        watch.begin()
     if has_hub:
         # The first hub imports its loop. Two threads that do so at once wait for each other.
         import_module("gevent").get_hub()
@@ -72,11 +71,23 @@ def start_thread(work: Callable[[], object]) -> None:
         threading.Thread(target=run, name="dia-agent", daemon=True).start()
 
 
+def outlast_this_thread() -> None:
+    """For a library's thread, as its last work: uWSGI's fork waits until it is gone."""
+    if forks_unannounced():
+        watch = _Watch()
+        watch.ended_as = threading.get_native_id()
+        watch.begin()
+
+
 class _Watch:
     def __init__(self) -> None:
         self._pid = os.getpid()
         self.ended_as: int | None = None
         """The thread's id in the system, once its work is done."""
+
+    def begin(self) -> None:
+        _WATCHED.difference_update([one for one in _WATCHED.copy() if one.is_gone()])
+        _WATCHED.add(self)
 
     def is_gone(self) -> bool:
         """Only Linux shows a thread's very last steps."""
@@ -152,27 +163,13 @@ def _greenlet_alarm() -> Alarm:
     return lambda: hub.loop.run_callback_threadsafe(event.set), event.wait
 
 
-class ConnectionThread:
-    """A thread that makes an event loop's blocking calls, in order."""
-
-    def __init__(self) -> None:
-        self._calls = original("_queue", "SimpleQueue")()
-        start_thread(self._serve)
-
-    def call(self, work: Callable[[], T], *, is_last: bool = False) -> asyncio.Future[T]:
-        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._calls.put((work, future, is_last))
-        return future
-
-    def _serve(self) -> None:
-        is_last = False
-        while not is_last:
-            work, future, is_last = self._calls.get()
-            _settle(future, work)
-            del work, future  # A result can be large.
+def in_daemon_thread(work: Callable[[], T]) -> asyncio.Future[T]:
+    future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+    start_thread(lambda: settle(future, work))
+    return future
 
 
-def _settle(future: asyncio.Future[T], work: Callable[[], T]) -> None:
+def settle(future: asyncio.Future[T], work: Callable[[], T]) -> None:
     """Do the work in this thread, and hand its outcome to the future's."""
     outcome: tuple[Callable[[Any], None], object]
     try:
@@ -189,9 +186,7 @@ class _Loop(asyncio.SelectorEventLoop):
     def run_in_executor(
         self, executor: object, function: Callable[..., T], *arguments: object
     ) -> asyncio.Future[T]:
-        future: asyncio.Future[T] = self.create_future()
-        start_thread(lambda: _settle(future, lambda: function(*arguments)))
-        return future
+        return in_daemon_thread(lambda: function(*arguments))
 
 
 def run_aside(work: Callable[[], Coroutine[Any, Any, T]]) -> Reply[T]:

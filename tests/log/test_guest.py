@@ -8,11 +8,11 @@ import sys
 import tempfile
 import threading
 from contextlib import closing, suppress
-from functools import partial
 
 import pytest
 
 from dia_agent import Agent, Reader, SyncAgent, worlds
+from dia_agent._log.db.sqlite_connection import SqliteConnection
 
 from ..helpers import experiment, feed, run, script, sql
 
@@ -87,15 +87,15 @@ def test_a_reader_under_another_account_leaves_no_files(tmp_path):
 async def test_connections_that_close_together_leave_no_side_files(sqlite, tmp_path, monkeypatch):
     together, overlaps = threading.Barrier(2), []
 
-    class Lingering(sqlite3.Connection):
-        def close(self):
+    class Lingering(SqliteConnection):
+        def _release(self):
             with suppress(threading.BrokenBarrierError):
                 overlaps.append(together.wait(0.2))
-            super().close()
+            super()._release()
 
     async with Agent(experiment(), sqlite, worker=False):
         pass
-    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Lingering))
+    monkeypatch.setattr("dia_agent._log.db.sqlite.SqliteConnection", Lingering)
     async with Agent(experiment(), sqlite, worker=False) as agent:
         await agent.assign_many(range(5))
     assert not overlaps and os.listdir(tmp_path) == ["log.db"]

@@ -1,4 +1,4 @@
-"""One small interface over sqlite3 and asyncpg."""
+"""One small interface over aiosqlite and asyncpg."""
 
 from __future__ import annotations
 

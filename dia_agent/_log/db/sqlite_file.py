@@ -7,15 +7,14 @@ copies in their unused space, and only writing the file anew removes those.
 from __future__ import annotations
 
 import asyncio
-import sqlite3
+import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 from .database import CALLED_AT, Database, Work
 from .drivers import Transaction
-from .sqlite import SqliteTransaction
 
 # Bytes. Writing such a file anew holds up other writers for a few tenths of a second.
 _SMALL = 32 * 2**20
@@ -30,56 +29,41 @@ async def wipe(database: Database, texts: Sequence[str] | None) -> None:
     None stands for texts that are not known.
     """
 
-    def work(db: sqlite3.Connection) -> None:
-        is_ours = not db.execute(_HOST_S_TABLES).fetchall()
-        if is_ours and db.execute(_SIZE).fetchall()[0][0] <= _SMALL and _may_hold(db, texts):
-            db.execute("VACUUM")
+    async def rewrite_if_due(tx: Transaction) -> None:
+        if await tx.run(_HOST_S_TABLES) or (await tx.run(_SIZE))[0][0] > _SMALL:
+            return
+        if texts is None or await tx.run("SELECT 1 WHERE dia_may_hold(?)", json.dumps([*texts])):
+            await tx.run("VACUUM")
 
     called_at = CALLED_AT.get()
-    for step in (work, _empty_wal):
+    for step in (rewrite_if_due, _empty_wal):
         CALLED_AT.set(called_at)  # Both share one timeout.
-        await database.persist(partial(database.maintain, _in_thread(step)))
+        await database.persist(partial(database.maintain, step))
 
 
 async def vacuum(database: Database) -> None:
-    for step in (lambda db: db.execute("VACUUM"), _empty_wal):
-        await _however_long(database, _in_thread(step))
+    await _however_long(database, lambda tx: tx.run("VACUUM"))
+    await _however_long(database, _empty_wal)
 
 
 async def copy(database: Database, target: Path) -> None:
     """The whole database as of one moment, into a file that is empty."""
 
-    def work(db: sqlite3.Connection) -> None:
+    async def work(tx: Transaction) -> None:
         target.write_bytes(b"")
-        db.execute("PRAGMA query_only = OFF")  # It would forbid writing the copy too.
-        db.execute("VACUUM INTO ?", [str(target)])
+        await tx.run("PRAGMA query_only = OFF")  # It would forbid writing the copy too.
+        await tx.run("VACUUM INTO ?", str(target))
 
-    await _however_long(database, _in_thread(work))
-
-
-def _may_hold(db: sqlite3.Connection, texts: Sequence[str] | None) -> bool:
-    """Through SQLite: to open and close the file here would drop this process's locks on it."""
-    if texts is None or not hasattr(db, "serialize"):
-        return True
-    content = db.serialize()
-    return any(text.encode() in content for text in texts)
+    await _however_long(database, work)
 
 
-def _empty_wal(db: sqlite3.Connection) -> None:
+async def _empty_wal(tx: Transaction) -> None:
     # The checkpoint would go on without the lock if it could not get it. So come when it is free.
-    db.execute("BEGIN IMMEDIATE")
-    db.execute("ROLLBACK")
-    ((is_busy, *_),) = db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+    await tx.run("BEGIN IMMEDIATE")
+    await tx.run("ROLLBACK")
+    ((is_busy, *_),) = await tx.run("PRAGMA wal_checkpoint(TRUNCATE)")
     if is_busy:
         raise BlockingIOError("a reader has a transaction open")
-
-
-def _in_thread(step: Callable[[sqlite3.Connection], object]) -> Work[object]:
-    async def work(tx: Transaction) -> object:
-        assert isinstance(tx, SqliteTransaction)
-        return await tx.call(step)
-
-    return work
 
 
 async def _however_long(database: Database, work: Work[object]) -> None:
