@@ -14,6 +14,7 @@ from .._definition.experiment import Experiment
 from .._definition.requests import Validator
 from .._models.policy.policy import Policy
 from .control import definitions, policies
+from .control.commit_marks import Commit, CommitMarks
 from .control.definitions import Opened
 from .db import failures
 from .db.database import Database, MomentLostError
@@ -61,6 +62,7 @@ class Log:
         self.opened: Opened | None = None
         self._amend = amend
         self._opening = asyncio.Lock()
+        self._marks = CommitMarks()
         self._policies: OrderedDict[int, Policy] = OrderedDict()
 
     @classmethod
@@ -132,10 +134,11 @@ class Log:
             return await self.database.persist(
                 lambda: self.database.in_moment(key, lambda tx: work(tx, state))
             )
-        return await self.database.persist(lambda: self.attempt(work, write=False))
+        return await self.database.persist(lambda: self._try_to_read(work))
 
     async def write(self, work: Work[T]) -> T:
-        return await self.database.persist(lambda: self.attempt(work, write=True))
+        commit = Commit[T]()
+        return await self.database.persist(lambda: self.try_to_write(work, commit))
 
     async def state(self) -> State:
         async def itself(_: Transaction, state: State) -> State:
@@ -143,25 +146,30 @@ class Log:
 
         return await self.read(itself)
 
-    async def attempt(self, work: Work[T], *, write: bool) -> T:
-        opened = self.opened or await self._open()
+    async def try_to_write(self, work: Work[T], commit: Commit[T]) -> T:
+        """If an earlier try with this `commit` lost only the reply, its result is the answer."""
 
         async def with_state(tx: Transaction) -> T:
-            state = await read_state(tx, opened.id, lock=write)
-            await self._catch_up(tx, state)
+            state = await self._state_in(tx, lock=True)
+            await self._marks.resolve(tx, state)
+            if commit.stands:
+                return commit.results[0]
             before = stored_values(state)
             result = await work(tx, state)
             await save_state(tx, state, before)
+            if not self.database.is_sqlite:  # There, no reply can be lost.
+                commit.results = (result,)
+                self._marks.leave(tx, state, commit)
             return result
 
-        _MOMENTS.set(())  # Each attempt runs in a task of its own, which is in no moment.
-        return await self.database.attempt(with_state, write=write)
+        await self._prepare_a_try()
+        result = await self.database.attempt(with_state, write=True)
+        self._marks.answered()
+        return result
 
     async def look_up(self, work: Callable[[Transaction], Awaitable[T]]) -> T:
         """One try of a read without the state. `work` must call `follow` itself."""
-        if self.opened is None:
-            await self._open()
-        _MOMENTS.set(())
+        await self._prepare_a_try()
         return await self.database.look_up(work)
 
     async def follow(self, tx: Transaction, version: int) -> None:
@@ -179,6 +187,23 @@ class Log:
             self._policies.popitem(last=False)
         return policy
 
+    async def _try_to_read(self, work: Work[T]) -> T:
+        async def with_state(tx: Transaction) -> T:
+            return await work(tx, await self._state_in(tx, lock=False))
+
+        await self._prepare_a_try()
+        return await self.database.attempt(with_state, write=False)
+
+    async def _prepare_a_try(self) -> None:
+        _MOMENTS.set(())  # It runs in a task of its own, which is in no moment.
+        if self.opened is None:
+            await self._open()
+
+    async def _state_in(self, tx: Transaction, *, lock: bool) -> State:
+        state = await read_state(tx, self.id, lock=lock)
+        await self._catch_up(tx, state)
+        return state
+
     def _moment(self) -> _Moment | None:
         for moment in _MOMENTS.get():
             if moment.log is self and moment.blocks:
@@ -188,15 +213,13 @@ class Log:
     async def _begin_moment(self) -> _Moment:
         async def first_read(tx: Transaction) -> tuple[State, Experiment]:
             assert self.opened is not None
-            state = await read_state(tx, self.id, lock=False)
-            await self._catch_up(tx, state)
+            state = await self._state_in(tx, lock=False)
             if state.amendments == self._version:
                 return state, self._experiment
             return state, await definitions.in_force(tx, state, self.own, self.opened.settings)
 
         async def attempt() -> tuple[State, Experiment]:
-            if self.opened is None:
-                await self._open()
+            await self._prepare_a_try()
             return await self.database.begin_moment(key, first_read)
 
         async with AsyncExitStack() as ending:

@@ -58,6 +58,10 @@ class Transaction(ABC):
         """A read whose statements all see the same commits. It may be idle for any time."""
 
     @abstractmethod
+    def with_commit(self, sql: str) -> None:
+        """Plain SQL without a result, to be run by the commit at no cost of a further trip."""
+
+    @abstractmethod
     async def commit(self) -> None: ...
 
     @abstractmethod

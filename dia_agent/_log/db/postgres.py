@@ -12,7 +12,7 @@ import math
 import os
 import ssl
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 import asyncpg
@@ -69,9 +69,8 @@ class PostgresConnector:
             try:
                 async with asyncio.timeout(self._timeout / len(self._hosts)):
                     connection = await self._connect_to(host)
-                return _PostgresTransaction(
-                    connection, self._begin(False), self._begin(True), self._begin_moment()
-                )
+                begin = _Begin(self._begin(False), self._begin(True), self._begin_moment())
+                return _PostgresTransaction(connection, begin, self._timeout)
             except (OSError, asyncpg.PostgresError, asyncpg.InternalClientError) as error:
                 errors.append(error)
                 self._hosts = [*(other for other in self._hosts if other is not host), host]
@@ -139,26 +138,37 @@ class PostgresConnector:
         return await self._connect_to(host)
 
 
+class _Begin(NamedTuple):
+    """The SQL that starts each kind of transaction."""
+
+    read: str | None
+    write: str | None
+    moment: str
+
+
 class _PostgresTransaction(Transaction):
-    def __init__(
-        self, connection: Any, begin_read: str | None, begin_write: str | None, begin_moment: str
-    ) -> None:
-        self._connection, self._has_begun = connection, False
-        self._begin = {False: begin_read, True: begin_write}
-        self._begin_moment = begin_moment
+    def __init__(self, connection: Any, begin: _Begin, timeout: float) -> None:
+        self._connection, self._begin, self._timeout = connection, begin, timeout
+        self._ending: list[str] = []
 
     async def begin(self, *, write: bool) -> None:
-        self._has_begun = self._begin[write] is not None
-        if self._has_begun:
-            await self._connection.execute(self._begin[write])
+        await self._start(self._begin.write if write else self._begin.read)
 
     async def begin_moment(self) -> None:
-        self._has_begun = True
-        await self._connection.execute(self._begin_moment)
+        await self._start(self._begin.moment)
+
+    async def _start(self, sql: str | None) -> None:
+        self._ending = ["COMMIT"] if sql else []
+        if sql:
+            await self._connection.execute(sql)
+
+    def with_commit(self, sql: str) -> None:
+        self._ending.insert(-1, sql)
 
     async def commit(self) -> None:
-        if self._has_begun:
-            await self._connection.execute("COMMIT")
+        if self._ending:
+            # If no reply comes, half of the caller's time is left to ask what became of it.
+            await self._connection.execute("; ".join(self._ending), timeout=self._timeout / 2)
 
     async def close(self) -> None:
         self._connection.terminate()  # It says goodbye, and waits for no answer.

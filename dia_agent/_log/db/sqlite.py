@@ -91,6 +91,9 @@ class SqliteTransaction(Transaction):
         self._deferred = [("BEGIN", None)]
         self._writes, self._is_moment = False, True
 
+    def with_commit(self, sql: str) -> None:
+        self._deferred.append((sql, None))
+
     async def commit(self) -> None:
         if self._writes or self._is_moment:
             await self._execute("COMMIT", (), ends_a_write=self._writes)

@@ -8,7 +8,7 @@ and events then wait for the next commit, which stores all that waits.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from ..._base.errors import InputError, LogUnavailableError
 from ..._definition.requests import Event, Reject, Request
 from ..._results.records import Assignment, Receipt
+from ..control.commit_marks import Commit
 from ..db.drivers import Transaction
 from ..log import Log
 from ..state import State
@@ -25,6 +26,7 @@ from .group_commit import ITEMS_A_COMMIT, GroupCommit, Job
 T = TypeVar("T")
 R = TypeVar("R")
 Answer = Assignment | InputError | LogUnavailableError
+Answers = list[tuple[Job, list[Any]]]
 
 
 class _CallerLeftError(Exception):
@@ -38,6 +40,7 @@ class Writer:
         self._log, self._loop = log, asyncio.get_running_loop()
         self._lookups = GroupCommit(log.database, self._look_up, "read")
         self._commits = GroupCommit(log.database, self._commit, "write to")
+        self._next_commit: Commit[Answers] = Commit()
 
     def assign(
         self, requests: Sequence[Request], outage: LogUnavailableError | None = None
@@ -85,14 +88,17 @@ class Writer:
                 self._commits.add(job)
 
     async def _commit(self) -> None:
+        """A commit whose reply was lost answers its own jobs. Those that came since get another."""
         while True:
             with suppress(_CallerLeftError):
-                answers = await self._log.attempt(self._store, write=True)
-                break
-        for job in self._commits.batch:
-            job.answer(list(islice(answers[job.assigns], len(job.items))))
+                answers = await self._log.try_to_write(self._store, self._next_commit)
+                was_lost, self._next_commit = self._next_commit.stands, Commit()
+                for job, own in answers:
+                    job.answer(own)
+                if not was_lost:
+                    return
 
-    async def _store(self, tx: Transaction, state: State) -> dict[bool, Any]:
+    async def _store(self, tx: Transaction, state: State) -> Answers:
         # The batch is formed only now, under the lock, to include all who came during the wait.
         batch = self._commits.fill()
         asking = [job for job in batch if job.assigns]
@@ -109,7 +115,8 @@ class Writer:
             state.count_ignored(ignored)
         if self._commits.batch_expired:  # It may have served the fallback, so do not enrol it.
             raise _CallerLeftError
-        return {True: iter(given), False: iter(receipts)}
+        answers: dict[bool, Iterator[Any]] = {True: iter(given), False: iter(receipts)}
+        return [(job, list(islice(answers[job.assigns], len(job.items)))) for job in batch]
 
 
 async def in_commits(
