@@ -4,6 +4,7 @@ import asyncio
 import shutil
 import signal
 import socket
+from urllib.parse import unquote
 
 import pytest
 import sqlalchemy as sa
@@ -65,6 +66,55 @@ def test_a_url_that_cannot_be_honoured_is_refused(rest, message):
     with pytest.raises(InputError, match=message) as caught:
         parse_url(f"postgresql://{rest}")
     assert "secret" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("variable", "option"),
+    [
+        ("PGOPTIONS", "options=-cjit%3Doff"),
+        ("PGAPPNAME", "application_name=shop"),
+        ("PGHOSTADDR", "hostaddr=127.0.0.2"),
+        ("PGTARGETSESSIONATTRS", "target_session_attrs=standby"),
+        ("PGCHANNELBINDING", "channel_binding=require"),
+        ("PGREQUIRESSL", "requiressl=1"),
+        ("PGSSLROOTCERT", "sslrootcert=system"),
+    ],
+)
+def test_a_variable_stands_in_for_an_option_that_the_url_lacks(monkeypatch, variable, option):
+    def read(query):
+        servers = parse_url(f"postgresql://a?{query}")
+        return servers.hosts, servers.options
+
+    name, value = unquote(option).split("=", 1)
+    without, with_it = read(""), read(option)
+    monkeypatch.setenv(variable, value)
+    assert read("") == with_it != without == read(f"{name}=")
+
+
+@pytest.mark.parametrize(
+    "variable", ["PGGSSENCMODE", "PGREQUIREAUTH", "PGREQUIREPEER", "PGSSLCRLDIR"]
+)
+def test_a_variable_that_cannot_be_honoured_is_refused(monkeypatch, variable):
+    monkeypatch.setenv(variable, "require")
+    with pytest.raises(InputError, match=f"environment has {variable}=require.*cannot enforce"):
+        parse_url("postgresql://a")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [0, 500])
+async def test_the_environment_and_sqlalchemy_s_options_on_a_server(postgres, monkeypatch, size):
+    plain = postgres.new_database()
+    await sql(plain, "CREATE SCHEMA own")
+    monkeypatch.setenv("PGOPTIONS", "-c search_path=own")
+    url = f"{plain}?prepared_statement_cache_size={size}&command_timeout=60"
+    async with Agent(experiment(), url, worker=False) as agent:
+        await agent.assign("u")
+        named = "SELECT name FROM pg_prepared_statements"
+        assert bool(await agent._open().log.read(lambda tx, _: tx.run(named))) == bool(size)
+    assert len(await sql(plain, "SELECT * FROM own.dia_samples")) == 1
+    monkeypatch.setenv("PGCHANNELBINDING", "require")
+    with pytest.raises(InputError, match="SSL"):
+        await Agent(experiment(), url).__aenter__()
 
 
 @pytest.mark.slow

@@ -60,7 +60,7 @@ class PostgresConnector:
         self._options["target_session_attrs"] = "any"
         if len(self._hosts) > 1 and self._wanted == "any" and not read_only:
             self._wanted = "read-write"
-        self._pooled = False
+        self._pooled = not servers.may_prepare
         _check_certificates(self._options)
 
     async def connect(self) -> Transaction:

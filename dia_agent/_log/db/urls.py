@@ -42,7 +42,32 @@ _IGNORED = re.compile(
     "connect_timeout|keepalives(_idle|_interval|_count)?|tcp_user_timeout|client_encoding"
     "|channel_binding|gssencmode|gssdelegation|sslcompression|sslsni|sslcertmode|sslkeylogfile"
     "|load_balance_hosts|(min|max)_protocol_version|pgbouncer"
+    # SQLAlchemy hands these to its driver, so they are no settings of the server.
+    "|async_fallback|(command_)?timeout|max_cached_statement_lifetime|max_cacheable_statement_size"
+    "|prepare_threshold|(prepared_)?statement_cache_size"
 )
+# With 0, a URL says that its pooler keeps no prepared statements.
+_CACHE_SIZES = ("prepared_statement_cache_size", "statement_cache_size")
+# The variables that stand in for options which a URL lacks. asyncpg reads all the others itself.
+_ENVIRONMENT = {
+    "options": "PGOPTIONS",
+    "application_name": "PGAPPNAME",
+    "hostaddr": "PGHOSTADDR",
+    "target_session_attrs": "PGTARGETSESSIONATTRS",
+    "channel_binding": "PGCHANNELBINDING",
+    "gssencmode": "PGGSSENCMODE",
+    "require_auth": "PGREQUIREAUTH",
+    "requirepeer": "PGREQUIREPEER",
+    "requiressl": "PGREQUIRESSL",
+    "sslcrldir": "PGSSLCRLDIR",
+}
+# It reads these too, but we act on them. A service's file comes before them, so then we do not.
+_TLS_ENVIRONMENT = {
+    "sslmode": "PGSSLMODE",
+    "sslrootcert": "PGSSLROOTCERT",
+    "sslcert": "PGSSLCERT",
+    "sslkey": "PGSSLKEY",
+}
 # Those that promise a check which asyncpg cannot make.
 _UNSUPPORTED = ("require_auth", "requirepeer", "sslcrldir")
 
@@ -60,6 +85,7 @@ class PostgresServers:
     """The options "host" and "port" of each, in the order to try them."""
     options: dict[str, str] = field(repr=False)
     """libpq's that asyncpg knows. It sends any other to the server as a setting."""
+    may_prepare: bool = True
 
 
 def parse_url(database: object) -> SqliteFile | PostgresServers:
@@ -96,9 +122,20 @@ def _postgres(rest: str) -> PostgresServers:
     parts = match.groupdict()
     options = {name: unquote(parts.get(name) or "") for name in ("user", "password", "dbname")}
     query = _query(parts["query"] or "")
+    variables = _variables_for(query)
+    query |= {name: os.environ[variable] for name, variable in variables.items()}
     hosts = _hosts(parts["hosts"], query)
     options = {name: value for name, value in (options | query).items() if value}
-    return PostgresServers(url, hosts, _for_asyncpg(options))
+    _check(options, variables)
+    may_prepare = all(options.get(name) != "0" for name in _CACHE_SIZES)
+    return PostgresServers(url, hosts, _for_asyncpg(options), may_prepare)
+
+
+def _variables_for(query: dict[str, str]) -> dict[str, str]:
+    """By option: the variables of the environment that count. As in libpq, the URL wins."""
+    has_service = "service" in query or "PGSERVICE" in os.environ
+    known = _ENVIRONMENT if has_service else _ENVIRONMENT | _TLS_ENVIRONMENT
+    return {name: one for name, one in known.items() if name not in query and os.environ.get(one)}
 
 
 def _query(text: str) -> dict[str, str]:
@@ -143,18 +180,23 @@ def _host_and_port(text: str) -> tuple[str, str]:
     return (match[1], match[2] or "") if match else (f"[{text}]", "")  # Or bare IPv6.
 
 
-def _for_asyncpg(options: dict[str, str]) -> dict[str, str]:
-    if options.get("sslmode") == "true" or options.pop("requiressl", "0") == "1":
-        options["sslmode"] = "require"
-    for name, choices in _CHOICES.items():
-        if options.get(name, choices[0]) not in choices:
-            raise InputError(f"{name} is {options[name]!r}: give one of {', '.join(choices)}")
+def _check(options: dict[str, str], variables: dict[str, str]) -> None:
     for name, value in options.items():
+        given = variables.get(name, name)
+        if value not in _CHOICES.get(name, [value]) and (name, value) != ("sslmode", "true"):
+            raise InputError(f"{given} is {value!r}: give one of {', '.join(_CHOICES[name])}")
         if name in _UNSUPPORTED or (name, value) == ("gssencmode", "require"):
+            place = "the environment" if name in variables else "the URL"
             raise InputError(
-                f"the URL has {name}={value}, which the driver asyncpg cannot enforce: "
+                f"{place} has {given}={value}, which the driver asyncpg cannot enforce: "
                 "remove it, and use sslmode=verify-full"
             )
+
+
+def _for_asyncpg(options: dict[str, str]) -> dict[str, str]:
+    needs_tls = options.pop("requiressl", "0") == "1" or options.get("sslmode") == "true"
+    if needs_tls and not options.get("sslmode", "").startswith("verify"):
+        options["sslmode"] = "require"
     # asyncpg has no channel binding. Checking the certificate shuts out the same man in the middle.
     if options.get("channel_binding") == "require" or options.get("sslrootcert") == "system":
         options["sslmode"] = "verify-full"
