@@ -126,6 +126,45 @@ async def test_a_backup_of_a_live_file_is_restored(sqlite, tmp_path, dia):
     assert await sql(restored, "SELECT * FROM orders") == [{"id": 7}]
 
 
+@pytest.mark.parametrize(
+    "own",
+    [
+        "CREATE TABLE orders (name text COLLATE backwards UNIQUE)",
+        "CREATE TABLE orders (name text); CREATE INDEX mirror ON orders (mirrored(name))",
+        "CREATE TABLE orders (name text CHECK (mirrored(name) <> ''))",
+    ],
+)
+async def test_a_file_that_needs_the_host_s_own_code_is_copied_and_vacuumed(
+    sqlite, tmp_path, dia, own
+):
+    def as_the_host(file):
+        db = sqlite3.connect(tmp_path / file, isolation_level=None)
+        db.create_collation("backwards", lambda one, other: (one < other) - (one > other))
+        db.create_function("mirrored", 1, lambda text: text[::-1], deterministic=True)
+        return closing(db)
+
+    async with Agent(experiment(), sqlite, worker=False) as agent:
+        await agent.assign_many(["gone@example.com", *range(300)])
+    with as_the_host("log.db") as db:
+        db.executescript(f"{own}; INSERT INTO orders VALUES ('ab'), ('ba'), ('ca')")
+        db.execute("PRAGMA secure_delete = OFF")  # So that the id is sure to stay behind.
+        db.execute("UPDATE dia__assignments SET unit_id = printf('%99d', 0) WHERE seq = 1")
+        db.execute("""CREATE TRIGGER "on joining" AFTER INSERT ON dia__assignments
+            BEGIN INSERT INTO orders VALUES (new.unit_id); END""")
+    before = Reader(sqlite).samples()
+    assert b"gone@" in (tmp_path / "log.db").read_bytes()
+    await asyncio.to_thread(dia, "vacuum", "--database", sqlite)
+    await asyncio.to_thread(dia, "backup", "--database", sqlite, "-o", "copy.db")
+    assert sorted(os.listdir(tmp_path)) == ["copy.db", "log.db"]
+    for file in ("log.db", "copy.db"):
+        assert b"gone@" not in (tmp_path / file).read_bytes()
+        assert Reader(f"sqlite:///{tmp_path}/{file}").samples() == before
+        with as_the_host(file) as db:
+            assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+            counts = "SELECT count(*), (SELECT count(*) FROM orders) FROM sqlite_master"
+            assert db.execute(f"{counts} WHERE type = 'trigger'").fetchall() == [(1, 3)]
+
+
 async def test_a_backup_is_of_one_moment(sqlite, tmp_path, dia):
     async with Agent(experiment(), sqlite, worker=False) as agent:
         await agent.assign_many(range(5000))

@@ -7,6 +7,7 @@ the loop, and with it every timeout.
 from __future__ import annotations
 
 import asyncio
+import sqlite3
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -26,6 +27,9 @@ class RealThread:
 
     def execute_fetchall(self, sql: str, arguments: Arguments) -> asyncio.Future[list[Any]]:
         return self._call(lambda: self._db.execute(sql, arguments).fetchall())
+
+    def backup(self, target: sqlite3.Connection) -> asyncio.Future[None]:
+        return self._call(lambda: self._db.backup(target))
 
     def stop(self) -> asyncio.Future[None]:
         return self._call(self._db.close, is_last=True)
