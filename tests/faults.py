@@ -16,6 +16,7 @@ import psutil
 
 from dia_agent import Agent, Experiment, LogUnavailableError
 
+from .adapters.peers import Client
 from .helpers import DIA, sql
 from .services import Mosquitto, PgBouncer, Postgres
 
@@ -128,7 +129,7 @@ class FaultRun:
         """A service that sends again whatever has had no answer for a while."""
         asked = {}
         while self.unreceipted or len(self.announced) < self.users:
-            client = aiomqtt.Client(
+            client = Client(
                 "127.0.0.1", self.broker.port, identifier="shop", clean_session=False, timeout=2
             )
             with suppress(aiomqtt.MqttError):

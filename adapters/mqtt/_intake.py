@@ -10,7 +10,7 @@ from itertools import groupby
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from dia_agent import DiaError, InputError, LogUnavailableError, Receipt
-from dia_agent._runtime.link import Event, Link, Reject, Request, shown
+from dia_agent._runtime.link import Event, Link, Reject, Request, shielded, shown
 
 from . import _payloads
 from ._session import Message
@@ -47,8 +47,7 @@ class Intake:
         if self._task and not self._task.done():
             await asyncio.wait([self._task])
         self._task = asyncio.create_task(self._handle(messages))
-        self._task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        return await asyncio.shield(self._task)
+        return await shielded(self._task)
 
     def resume(self, *, was_kept: bool) -> None:
         """On a new connection. `was_kept` is whether the broker still had the session."""

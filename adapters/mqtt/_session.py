@@ -22,6 +22,7 @@ from paho.mqtt.properties import Properties, VariableByteIntegers
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from dia_agent import BrokerError
+from dia_agent._runtime.link import shielded, take_notice
 
 from ._allowance import Allowance, Sent
 from ._broker import Broker
@@ -99,8 +100,7 @@ class Session:
         self._refusals: set[str] = set()
         self._client: Any = _new_client(broker, client_id, expiry)
         self._paho: Any = self._client._client
-        for future in (self._client._connected, self._client._disconnected):
-            future.add_done_callback(_take_notice)
+        self._client._disconnected.add_done_callback(take_notice)  # Connecting may replace it.
         self._paho.manual_ack_set(True)
         self._paho.on_message, self._paho.on_publish = self._on_message, self._on_publish
         self._paho.on_connect, self._paho.on_disconnect = self._on_connect, self._on_disconnect
@@ -114,9 +114,8 @@ class Session:
     async def __aenter__(self) -> Self:
         # A thread opens the socket, and would do so even after a cancellation.
         connecting = asyncio.ensure_future(self._client.__aenter__())
-        connecting.add_done_callback(_take_notice)
         try:
-            await asyncio.shield(connecting)
+            await shielded(connecting)
         except BaseException:
             connecting.add_done_callback(lambda _: self._release())
             raise
@@ -226,6 +225,13 @@ class Session:
     def _release(self) -> None:
         """After a failure, aiomqtt leaves the socket open."""
         self._paho._sock_close()
+        self._notice_failures()
+
+    def _notice_failures(self) -> None:
+        """aiomqtt keeps them in futures that it may never read, and replaces those as it goes."""
+        for future in (self._client._connected, self._client._disconnected):
+            if future.done():
+                take_notice(future)
 
     def _on_socket_register_write(self, _client: Any, _userdata: Any, socket: Any) -> None:
         """aiomqtt's own would watch the socket's number even if it has been closed meanwhile."""
@@ -262,6 +268,7 @@ class Session:
         self._end(why, blames=reason.value not in (_SHUTTING_DOWN, _TAKEN_OVER))
         if self._is_leaving:
             self._client._on_disconnect(*arguments)
+        self._notice_failures()
 
     def _on_publish(self, _c: object, _d: object, mid: int, reason: Any, properties: Any) -> None:
         if mid in self._unanswered:
@@ -319,18 +326,11 @@ class Session:
         self._arrived.set()
 
 
-def _take_notice(done: asyncio.Future[Any]) -> None:
-    """Of a failure that may come when nobody waits, which asyncio would report as lost."""
-    if not done.cancelled():
-        done.exception()
-
-
 async def _cancellable(call: Awaitable[Any]) -> Any:
     """Before Python 3.12, aiomqtt's waiting swallows a cancellation that comes with the answer."""
     task = asyncio.ensure_future(call)
-    task.add_done_callback(_take_notice)
     try:
-        return await asyncio.shield(task)
+        return await shielded(task)
     finally:
         task.cancel()
 

@@ -13,6 +13,7 @@ from uuid import UUID
 from .._base import limits
 from .._base.errors import DiaError, InputError, LogUnavailableError, shown
 from .._base.install import can_analyze, check_can_analyze
+from .._base.tasks import shielded
 from .._base.values import Time, check_positive
 from .._data.audience import Given
 from .._data.frames import as_entries
@@ -165,7 +166,7 @@ class Agent:
                 if not (any(raised) or self._is_hurried):
                     await parts.scheduler.catch_up_if_young()
             finally:
-                await asyncio.shield(_close(parts))
+                await shielded(_close(parts))
 
     async def assign(
         self,

@@ -17,6 +17,7 @@ from typing import NamedTuple, TypeVar
 from .._base import limits
 from .._base.cached_task import CachedTask
 from .._base.errors import InputError, LogUnavailableError, masked, shown
+from .._base.tasks import shielded, take_notice
 from .._base.values import clean_id
 from .._decision.judgement import kept_status
 from .._definition.experiment import Experiment
@@ -47,7 +48,9 @@ __all__ = [
     "backup",
     "linked",
     "masked",
+    "shielded",
     "shown",
+    "take_notice",
     "vacuum",
 ]
 T = TypeVar("T")

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import uuid
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -12,6 +12,17 @@ from paho.mqtt.properties import Properties
 from ..helpers import until
 
 V5 = {"protocol": aiomqtt.ProtocolVersion.V5}
+
+
+class Client(aiomqtt.Client):
+    """aiomqtt's own never reads why it was dropped, and asyncio reports that as a lost error."""
+
+    async def __aexit__(self, *raised):
+        try:
+            await super().__aexit__(*raised)
+        finally:
+            if self._disconnected.done() and not self._disconnected.cancelled():
+                self._disconnected.exception()
 
 
 class Peer:
@@ -34,6 +45,10 @@ class Peer:
         return heard
 
     async def listen(self):
+        with suppress(aiomqtt.MqttError):  # The broker has gone.
+            await self._listen()
+
+    async def _listen(self):
         async for message in self.client.messages:
             payload, topic = json.loads(message.payload), message.topic.value
             if "/replies/" in topic:
@@ -47,7 +62,7 @@ class Peer:
 @asynccontextmanager
 async def peer(broker, root="dia/trial", replies="#", **options):
     options = {"identifier": f"peer{uuid.uuid4().hex[:8]}"} | options
-    async with aiomqtt.Client("127.0.0.1", broker.port, **options) as client:
+    async with Client("127.0.0.1", broker.port, **options) as client:
         service = Peer(client, root)
         topics = [*service.heard, f"replies/{replies}"]
         await client.subscribe([(f"{root}/{topic}", 1) for topic in topics])

@@ -16,7 +16,7 @@ from dia_agent.adapters.mqtt._session import Session
 
 from ..helpers import experiment, sql, until
 from ..services import Mosquitto, Nats, RabbitMq
-from .peers import V5, peer, stored
+from .peers import V5, Client, peer, stored
 
 PROTOCOLS = pytest.mark.parametrize("protocol", ["5", "3.1.1"])
 
@@ -95,6 +95,16 @@ async def test_a_dropped_connection_leaves_no_lost_exception(broker, sqlite, cap
     bridge = None
     gc.collect()
     assert "No connection" in caplog.text and "never retrieved" not in caplog.text
+
+
+async def test_a_dropped_peer_leaves_no_lost_exception_either(broker, caplog):
+    async with Client("127.0.0.1", broker.port) as client:
+        broker.process.kill()
+        await until(client._disconnected.done)
+    client = None
+    await asyncio.sleep(0.01)
+    gc.collect()
+    assert "never retrieved" not in caplog.text
 
 
 async def test_a_message_that_breaks_us_or_paho_blocks_nothing(

@@ -18,6 +18,7 @@ import cloudpickle
 
 from ..._base.errors import WorkerError
 from ..._base.launch import GREETING, REMEDY, VERSION, Child, find_python, launch
+from ..._base.tasks import shielded
 
 T = TypeVar("T")
 # A warm worker holds hundreds of megabytes, and a cold one needs a few seconds to load torch.
@@ -42,9 +43,8 @@ class WorkerProcess:
         So a polling dashboard queues one job at most, and its giving up ends no process.
         """
         if key not in self._queued:
-            task = self._queued[key] = asyncio.create_task(self.call(job, key))
-            task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        result: T = await asyncio.shield(self._queued[key])
+            self._queued[key] = asyncio.create_task(self.call(job, key))
+        result: T = await shielded(self._queued[key])
         return result
 
     async def call(self, job: Callable[[], T], key: Hashable = None) -> T:
