@@ -6,6 +6,7 @@ import asyncio
 import logging
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from openfeature.evaluation_context import EvaluationContext
@@ -25,7 +26,7 @@ from openfeature.provider import AbstractProvider, Metadata
 from openfeature.track import TrackingEventDetails
 
 from dia_agent import DiaError, InputError, LogUnavailableError, SyncAgent
-from dia_agent._runtime.link import UNAVAILABLE, Link, linked
+from dia_agent._runtime.link import UNAVAILABLE, Link, linked, post
 
 __all__ = ["DiaProvider"]
 _logger = logging.getLogger("dia_agent.openfeature")
@@ -123,27 +124,23 @@ class DiaProvider(AbstractProvider):
         evaluation_context: EvaluationContext | None = None,
         tracking_event_details: TrackingEventDetails | None = None,
     ) -> None:
-        """Never raises. A bad event is logged, and kept among the rejects."""
-        if tracking_event_name not in (*self._fields, *self._agent.experiment.metrics):
+        """It neither waits nor raises. A bad event is logged, and kept among the rejects."""
+        name = tracking_event_name
+        if name not in (*self._fields, *self._agent.experiment.metrics):
             return
         try:
             details = tracking_event_details or TrackingEventDetails()
-            fields = {name: details.attributes.get(name) for name in ("event_id", "at")}
+            fields = {key: details.attributes.get(key) for key in ("event_id", "at")}
             fields["unit_id"] = evaluation_context.targeting_key if evaluation_context else None
             value = 1 if details.value is None else details.value
-            if tracking_event_name in self._fields:
-                fields[self._fields[tracking_event_name]] = value
+            if name in self._fields:
+                fields[self._fields[name]] = value
             else:
-                fields["metrics"] = {tracking_event_name: value}
-            (receipt,) = linked(self._agent, lambda link: link.record([link.event(fields)]))
+                fields["metrics"] = {name: value}
         except Exception as error:
-            _logger.error("The event %r was not stored: %s", tracking_event_name, error)
-            return
-        if receipt.status == "refused":
-            hint = "" if fields["unit_id"] else "; the unit_id is the context's targeting key"
-            _logger.error(
-                "The event %r was refused: %s%s", tracking_event_name, receipt.reason, hint
-            )
+            _log_loss(name, error)
+        else:
+            post(self._agent, partial(_record, name, fields), partial(_log_loss, name))
 
     def _open(self) -> None:
         try:
@@ -184,3 +181,14 @@ class DiaProvider(AbstractProvider):
 
     resolve_boolean_details = resolve_integer_details = _not_a_string
     resolve_float_details = resolve_object_details = _not_a_string
+
+
+async def _record(name: str, fields: Mapping[str, object], link: Link) -> None:
+    (receipt,) = await link.record([link.event(fields)])
+    if receipt.status == "refused":
+        hint = "" if fields["unit_id"] else "; the unit_id is the context's targeting key"
+        _logger.error("The event %r was refused: %s%s", name, receipt.reason, hint)
+
+
+def _log_loss(name: str, error: BaseException) -> None:
+    _logger.error("The event %r was not stored: %s", name, error)

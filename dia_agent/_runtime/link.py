@@ -48,6 +48,7 @@ __all__ = [
     "backup",
     "linked",
     "masked",
+    "post",
     "shielded",
     "shown",
     "take_notice",
@@ -226,6 +227,19 @@ def linked(agent: SyncAgent, work: Callable[[Link], Awaitable[T]]) -> T:
         return await work(Link(inner))
 
     return agent._call(call, bounded=True)
+
+
+def post(
+    agent: SyncAgent,
+    work: Callable[[Link], Awaitable[object]],
+    if_lost: Callable[[BaseException], object],
+) -> None:
+    """Like `linked`, but it neither waits nor raises. `if_lost` is told of a failure."""
+
+    async def call(inner: Agent) -> None:
+        await work(Link(inner))
+
+    agent._post(call, if_lost)
 
 
 def _page(url: str, experiment: Experiment) -> str:

@@ -6,6 +6,7 @@ import asyncio
 import logging
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, suppress
 from copy import copy
@@ -18,12 +19,13 @@ from .agent import Agent
 
 T = TypeVar("T")
 Call = Callable[[Agent], Coroutine[Any, Any, T]]
+Lost = Callable[[BaseException], object]
 # Seconds. About what a commit takes on a slow disk.
 _A_COMMIT = 0.25
 _logger = logging.getLogger("dia_agent")
 
 
-def _freezes_threads() -> bool:
+def freezes_threads() -> bool:
     """Without its option, uWSGI before 2.0.27 keeps the interpreter's lock between requests."""
     return not getattr(sys.modules.get("uwsgi"), "has_threads", True)
 
@@ -35,8 +37,9 @@ class Session:
         self.opened: Reply[None] = Reply()
         self._agent = copy(agent)  # The session before this one may still be closing.
         self._calls: dict[Reply[Any], asyncio.Task[Any]] = {}
+        self._posted: deque[tuple[Call[Any], Lost]] = deque()
         self._ending = asyncio.Event()
-        self._freezes, self._parked = _freezes_threads(), AsyncExitStack()
+        self._freezes, self._parked = freezes_threads(), AsyncExitStack()
         if self._freezes and not forks_unannounced():
             _logger.warning(
                 "uWSGI stops background threads between requests, so redesigns will be late: "
@@ -49,6 +52,14 @@ class Session:
         reply: Reply[T] = Reply()
         self._loop.call_soon_threadsafe(self._start, call, called_at, reply)
         return reply
+
+    def post(self, call: Call[Any], if_lost: Lost) -> None:
+        """For a caller who does not wait, not even for the opening. Calls start in this order."""
+        self._posted.append((call, if_lost))
+        if self.opened.error:
+            self._start_posted()
+        elif self.opened.done:
+            self._loop.call_soon_threadsafe(self._start_posted)
 
     def cancel(self, reply: Reply[Any]) -> None:
         with suppress(RuntimeError):  # The session has ended meanwhile.
@@ -74,6 +85,7 @@ class Session:
         try:
             async with self._agent:
                 self.opened.give(None)
+                self._start_posted()
                 await self._ending.wait()
                 if self._calls:
                     await asyncio.wait(self._calls.values())
@@ -83,6 +95,24 @@ class Session:
                 _logger.exception("The agent did not close cleanly")
             else:
                 self.opened.fail(error)
+                self._start_posted()
+
+    def _start_posted(self) -> None:
+        async def run(call: Call[Any], if_lost: Lost, agent: Agent) -> None:
+            try:
+                await call(agent)
+            except Exception as error:
+                if_lost(error)
+
+        while self._posted:
+            try:
+                call, if_lost = self._posted.popleft()
+            except IndexError:  # After a failure to open, the callers' threads come here too.
+                return
+            if self.opened.error:
+                if_lost(self.opened.error)
+            else:
+                self._start(partial(run, call, if_lost), None, Reply())
 
     def _start(self, call: Call[T], called_at: float | None, reply: Reply[T]) -> None:
         task = self._calls[reply] = self._loop.create_task(self._run(call, called_at))

@@ -16,7 +16,7 @@ from .._base.errors import DiaError, LogUnavailableError
 from .._base.threads import forks_unannounced, original, outlast_threads
 from .._definition.experiment import Experiment
 from .agent import Agent
-from .session import Call, Session
+from .session import Call, Lost, Session, freezes_threads
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -156,6 +156,22 @@ class SyncAgent:
                 self._close(hurried=True)
                 outlast_threads()
 
+    def _post(self, call: Call[Any], if_lost: Lost) -> None:
+        """Have a call of one commit made, without waiting. Closing and forking wait for it."""
+        try:
+            # Where no thread of ours can go on after this call, it must wait after all.
+            if self._pid != os.getpid() or forks_unannounced() or freezes_threads():
+                self._call(call, bounded=True)
+                return
+            if not self._lock.acquire(timeout=self._agent._timeout):
+                raise _StalledError
+            try:
+                self._current_session().post(call, if_lost)
+            finally:
+                self._lock.release()
+        except Exception as error:
+            if_lost(error)
+
     def _answer(self, call: Call[T], seconds: float) -> T:
         called_at, has_waited = time.monotonic(), False
         while True:
@@ -163,12 +179,10 @@ class SyncAgent:
             if not self._lock.acquire(timeout=seconds if seconds < math.inf else -1):
                 raise _StalledError
             try:
-                session = self._session
-                if session and session.opened.done and not session.opened.error:
+                session = self._current_session()
+                if session.opened.done and not session.opened.error:
                     reply = session.submit(call, called_at if has_waited else None)
                     break
-                if session is None or session.opened.error:
-                    session = self._session = self._new_session()
             finally:
                 self._lock.release()
             has_waited = True
@@ -177,6 +191,12 @@ class SyncAgent:
             session.cancel(reply)
             raise _StalledError
         return reply.result()
+
+    def _current_session(self) -> Session:
+        """It may still be opening. Under the lock."""
+        if self._session is None or self._session.opened.error:
+            self._session = self._new_session()
+        return self._session
 
     def _new_session(self) -> Session:
         self._sessions = [

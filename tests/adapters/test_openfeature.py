@@ -1,3 +1,4 @@
+import json
 import sqlite3
 from contextlib import closing
 
@@ -11,7 +12,7 @@ from openfeature.track import TrackingEventDetails
 from dia_agent import SyncAgent
 from dia_agent.adapters.openfeature import DiaProvider
 
-from ..helpers import experiment, sql, until
+from ..helpers import experiment, script, sql, until
 from ..services import free_port
 
 
@@ -41,10 +42,12 @@ async def test_evaluating_assigns_and_tracking_records(agent, sqlite):
     client.track("page view", user, TrackingEventDetails(99))
     for value in (0.0, 5.0):
         client.track("outcome", user, TrackingEventDetails(value, {"event_id": "once"}))
+    agent.close()
     rows = await sql(sqlite, "SELECT covariates, treatment, outcome FROM dia_samples")
     assert rows == [{"covariates": '{"visits":3.0}', "treatment": 1, "outcome": 0}]
     client.track("left", user)
     client.track("revenue", user, TrackingEventDetails(4.99))
+    agent.close()
     rows = await sql(sqlite, "SELECT value FROM dia_metrics ORDER BY metric")
     assert rows == [{"value": 1}, {"value": 4.99}]
 
@@ -71,9 +74,46 @@ async def test_tracking_never_raises_and_keeps_what_it_refuses(agent, sqlite, ca
     client.track("joined")
     client.track("joined", EvaluationContext("u"), TrackingEventDetails(7))
     client.track("outcome", EvaluationContext("u"), TrackingEventDetails(1, {"at": object()}))
+    api.shutdown()
     codes = [row["code"] for row in await sql(sqlite, "SELECT code FROM dia_rejects")]
     assert codes == ["bad_unit_id", "bad_treatment", "bad_time"]
     assert "targeting key" in caplog.text and agent.status().health.refused == 1
+
+
+@pytest.mark.parametrize("is_open", [True, False])
+async def test_tracking_does_not_wait_for_the_log(agent, sqlite, caplog, is_open):
+    agent.assign("u")
+    if not is_open:
+        agent.close()
+    with closing(sqlite3.connect(sqlite.removeprefix("sqlite:///"))) as blocker:
+        blocker.execute("BEGIN IMMEDIATE")
+        for value in range(50):
+            api.get_client().track("revenue", EvaluationContext("u"), TrackingEventDetails(value))
+    agent.close()
+    rows = await sql(sqlite, "SELECT metrics FROM dia__events ORDER BY seq")
+    assert [json.loads(row["metrics"])["revenue"] for row in rows] == [*range(50)]
+    assert "was not stored" not in caplog.text
+
+
+@pytest.mark.slow
+async def test_what_was_tracked_is_stored_once_at_a_fork_and_at_exit(tmp_path, sqlite):
+    source = f"""
+        import os
+        from openfeature import api
+        from openfeature.evaluation_context import EvaluationContext
+        from dia_agent import Experiment, SyncAgent
+        from dia_agent.adapters.openfeature import DiaProvider
+
+        experiment = Experiment(name="e", instruments=["a", "b"], budget=99)
+        api.set_provider_and_wait(DiaProvider(SyncAgent(experiment, {sqlite!r}, worker=False)))
+        api.get_client().track("outcome", EvaluationContext("before"))
+        if child := os.fork():
+            os.waitpid(child, 0)
+        api.get_client().track("outcome", EvaluationContext("parent" if child else "child"))
+        """
+    script(tmp_path, source)
+    rows = await sql(sqlite, "SELECT unit_id FROM dia__events ORDER BY seq")
+    assert [row["unit_id"] for row in rows] == ["before", "child", "parent"]
 
 
 @pytest.fixture
@@ -96,13 +136,13 @@ async def test_the_log_is_open_when_set_provider_returns(sqlite, provide):
     assert await sql(sqlite, "SELECT version FROM dia_policies") == [{"version": 0}]
 
 
-def test_an_outage_at_the_start_is_an_error_and_tracking_survives_it(provide, caplog):
+async def test_an_outage_at_the_start_is_an_error_and_tracking_survives_it(provide, caplog):
     url = f"postgresql://127.0.0.1:{free_port()}/absent"
     with pytest.raises(GeneralError, match="unavailable"):
         provide(SyncAgent(experiment(fallback="none"), url, timeout=0.2, on_unavailable="fallback"))
     assert api.get_client().get_provider_status() == ProviderStatus.ERROR
     api.get_client().track("outcome", EvaluationContext("u"))
-    assert "was not stored" in caplog.text
+    assert await until(lambda: "was not stored" in caplog.text)
 
 
 @pytest.mark.parametrize("on_unavailable", ["raise", "fallback"])
