@@ -70,11 +70,14 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name in ("results", "worlds"):
-        return _import_module(f".{name}", __name__)
-    for module, names in _HOMES.items():
-        if name in names.split():
-            return getattr(_import_module(f".{module}", __name__), name)
+    from ._base.install import naming_the_install
+
+    with naming_the_install():
+        if name in ("results", "worlds"):
+            return _import_module(f".{name}", __name__)
+        for module, names in _HOMES.items():
+            if name in names.split():
+                return getattr(_import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

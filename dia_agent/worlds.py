@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ._base.errors import InputError, shown
+from ._base.install import naming_the_install
 from ._base.values import clean_number
 from ._definition.experiment import Experiment
 from ._models.data.samples import Array
@@ -132,7 +133,8 @@ class _Clipped(World):
         return 1.0 * treated, self.baseline(users) + self._effect * treated + hidden + noise
 
     def moments(self, users: _Users) -> tuple[Array, Array]:
-        from scipy.special import ndtr
+        with naming_the_install():
+            from scipy.special import ndtr
 
         def positive_part(mean: Array) -> Array:
             sd = max(self._confounding, 1e-12)

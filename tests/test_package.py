@@ -10,8 +10,9 @@ from importlib.metadata import version
 import pytest
 
 import dia_agent
+from dia_agent._base.install import LEFT_OUT
 
-from .helpers import DIA, run
+from .helpers import DIA, run, script
 from .services import ROOT
 
 
@@ -30,6 +31,43 @@ def test_an_install_for_serving_has_the_same_ranges():
     ranges = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     _, *serving = (ROOT / "requirements-serving.txt").read_text().splitlines()
     assert serving and set(serving) < set(ranges)
+    assert sorted(one.partition(">")[0] for one in set(ranges) - set(serving)) == [*LEFT_OUT]
+
+
+@pytest.mark.slow
+def test_an_install_for_serving_says_what_it_lacks(tmp_path):
+    source = f"""
+        import sys
+        sys.modules.update(dict.fromkeys({LEFT_OUT}))
+        import dia_agent
+        from dia_agent.adapters._cli import main
+
+        experiment = dia_agent.Experiment(name="e", instruments=["a", "b"], budget=999)
+        with dia_agent.SyncAgent(experiment, "sqlite:///log.db") as agent:
+            agent.assign_many(range(300))
+            agent.record_many(dict(unit_id=n, treatment=n % 2, outcome=n) for n in range(300))
+            print(len(agent.assign_wave("w", range(400))), agent.status().worker_error)
+            for line in (
+                "agent.estimate()",
+                "dia_agent.analyze",
+                "dia_agent.plan",
+                "from dia_agent import simulate",
+                "from dia_agent.results import Plan",
+            ):
+                try:
+                    exec(line)
+                except dia_agent.DiaError as error:
+                    print("serving alone" in str(error) and isinstance(error, ImportError))
+        sys.argv = ["dia", "worker", "e.toml", "--database", "sqlite:///log.db"]
+        sys.stderr = sys.stdout
+        open("e.toml", "w").close()
+        try:
+            main()
+        except SystemExit:
+            pass
+        """
+    wave, *refusals, worker = script(tmp_path, source).splitlines()
+    assert (wave, refusals) == ("100 None", ["True"] * 5) and "serving alone" in worker
 
 
 def test_the_version_is_the_installed_one():

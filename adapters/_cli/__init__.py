@@ -76,7 +76,7 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("DIA_DEBUG"):
             raise
-        if isinstance(error, ModuleNotFoundError):
+        if isinstance(error, ModuleNotFoundError) and not isinstance(error, DiaError):
             error = DiaError(f"{error}: install dia-agent with all its dependencies")
         expected = isinstance(error, DiaError | OSError)
         complain(str(error) if expected else f"{error!r}. Set DIA_DEBUG=1 for the traceback.")

@@ -135,11 +135,14 @@ def worker(
     as_json: Json = False,
 ) -> None:
     """Re-optimize whenever it is due, on a host of its own."""
+    from dia_agent._runtime.link import check_can_analyze
+
     from .service import run_service
     from .terminal import progress
 
     if as_json and not once:
         raise InputError("only one re-optimization has a result for --json: add --once")
+    check_can_analyze()
 
     async def work() -> None:
         import asyncio

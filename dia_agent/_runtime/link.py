@@ -17,6 +17,7 @@ from typing import NamedTuple, TypeVar
 from .._base import limits
 from .._base.cached_task import CachedTask
 from .._base.errors import InputError, LogUnavailableError, masked, shown
+from .._base.install import check_can_analyze
 from .._base.tasks import shielded, take_notice
 from .._base.values import clean_id
 from .._decision.judgement import kept_status
@@ -46,6 +47,7 @@ __all__ = [
     "Reject",
     "Request",
     "backup",
+    "check_can_analyze",
     "linked",
     "masked",
     "post",

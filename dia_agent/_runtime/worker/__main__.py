@@ -15,6 +15,7 @@ import traceback
 import cloudpickle
 
 from ..._base.errors import DiaError
+from ..._base.install import naming_the_install
 from ..._base.launch import GREETING, VERSION
 
 
@@ -39,7 +40,8 @@ def main() -> None:
         except EOFError:
             return
         try:
-            answer = cloudpickle.dumps((pickle.loads(call)(), None, None))
+            with naming_the_install():
+                answer = cloudpickle.dumps((pickle.loads(call)(), None, None))
         except Exception as error:
             text = str(error) if isinstance(error, DiaError) else f"{type(error).__name__}: {error}"
             answer = pickle.dumps((None, text, traceback.format_exc()))

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from ..._base.errors import DiaError, LogUnavailableError, WorkerError
+from ..._base.install import can_analyze
 from ..._log.control import leases, policies, windows
 from ..._log.db.drivers import Transaction
 from ..._log.log import Log
@@ -64,6 +65,8 @@ class Scheduler:
 
     async def catch_up(self) -> None:
         """Run a redesign that is due, or wait for whoever does. A failure leaves the old policy."""
+        if not can_analyze():  # It is for a worker elsewhere, which may never come.
+            return
         try:
             while await self._log.read(self._is_due):
                 async with self._running:
