@@ -13,10 +13,10 @@ import pytest
 from alembic import command
 from alembic.config import Config
 
-from dia_agent import Agent, Experiment, Reader, SyncAgent
+from dia_agent import Agent, Experiment, LogUnavailableError, Reader, SyncAgent
 from dia_agent._log.schema.revisions import REVISIONS
 
-from ..helpers import run, sql, through_sqlalchemy
+from ..helpers import experiment, run, sql, through_sqlalchemy
 from ..services import ROOT
 
 EXPECTED = json.loads((ROOT / "tests/data/format_0001.json").read_text())
@@ -233,3 +233,17 @@ def test_a_running_process_of_the_first_release_cannot_corrupt_the_log(database,
     users = Reader(database).samples()
     assert users["arrival"] == [1, 2, 3, 4] and users["outcome"] == [None, None, 5, 6]
     assert users["visits"] == [None, None, None, 7] and users["p_sms"] == [0, 0, 0, 1 / 3]
+
+
+@pytest.mark.parametrize("place", ['{"basis"', '{"ranks"'])
+async def test_a_policy_of_a_newer_release_is_not_served_in_part(sqlite, place):
+    definition = experiment(fallback="none")
+    async with Agent(definition, sqlite, worker=False):
+        newer = f"""replace(numbers, '{place}', '{{"tilt": [2], {place[1:]}')"""
+        await sql(sqlite, f"UPDATE dia__policies SET numbers = {newer}")
+    async with Agent(definition, sqlite, worker=False) as agent:
+        with pytest.raises(LogUnavailableError, match=r"newer release.*'tilt'.*upgrade"):
+            await agent.assign("u")
+    async with Agent(definition, sqlite, worker=False, on_unavailable="fallback") as agent:
+        given = await agent.assign("u")
+        assert (given.instrument, given.enrolled) == ("none", False)

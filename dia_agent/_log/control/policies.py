@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from sqlalchemy import bindparam, func, select
 
 from ..._base.display import moment
-from ..._base.errors import InputError, shown
+from ..._base.errors import InputError, LogUnavailableError, shown
 from ..._definition.experiment import Experiment
 from ..._design.limits import Limits
 from ..._design.proposal import Proposal, first_policy
@@ -50,7 +52,23 @@ async def record(tx: Transaction, state: State, version: int) -> PolicyRecord:
 
 async def load(tx: Transaction, experiment_id: int, version: int) -> Policy:
     row = await tx.one(_NUMBERS, experiment=experiment_id, version=version)
-    return Policy.from_numbers(json.loads(row.numbers))
+    numbers = json.loads(row.numbers)
+    policy = Policy.from_numbers(numbers)
+    if unknown := sorted(_unread(numbers, policy.to_numbers())):
+        raise LogUnavailableError(
+            f"policy {version} is from a newer release, and this one would give wrong "
+            f"probabilities without its {shown(unknown)}: upgrade dia-agent"
+        )
+    return policy
+
+
+def _unread(stored: dict[str, Any], read: dict[str, Any]) -> Iterator[str]:
+    """The names of a stored policy's parts that this release does not know."""
+    for name, part in stored.items():
+        if part and name not in read:
+            yield name
+        elif part and isinstance(part, dict):
+            yield from _unread(part, read[name])
 
 
 async def store_first(

@@ -127,7 +127,10 @@ class GroupCommit:
             pause = self._database.pause_after(error)
         except Exception as hopeless:
             for job in self.batch:
-                job.future.set_exception(hopeless)
+                if isinstance(hopeless, LogUnavailableError):  # So that the fallback is given.
+                    job.give_up(hopeless)
+                else:
+                    job.future.set_exception(hopeless)
             self.batch = []
             return
         if self._error is None and pause > 0.01:
