@@ -1,9 +1,9 @@
 """What a broker takes from us: the limits that it announces, and those that it shows by hanging up.
 
 MQTT 3.1.1 cannot announce a limit or refuse a message, so such a broker just closes the connection.
-Sending the same again would then be a loop. So after a drop we send one message at a time, and when
-the same kind has been the last thing sent three times, we stop sending its like. Or the broker
-confirms a large message and drops it, which only a probe can find out.
+Sending the same again would then be a loop. So when the same kind has been the oldest message
+without an answer at three drops, we stop sending its like. Or the broker confirms a large message
+and drops it, which only a probe can find out.
 """
 
 from __future__ import annotations
@@ -18,12 +18,9 @@ _STRIKES = 3
 # All replies are given up only after several callers' have failed, with none taken in between.
 _STRIKES_OF_ALL_REPLIES = 3 * _STRIKES
 _MOST_SUSPECTS = 1_000
-# Messages taken one at a time, after which a drop is put down to chance.
-_PROBATION = 200
 # Every broker takes a packet of this many bytes.
 _SMALL = 1_024
-# Seconds. A lesson may have been a coincidence, and access rules get mended. A ban that
-# has to be repeated lasts twice as long, so that many cannot take turns for ever.
+# Seconds. A lesson may have been a coincidence, and access rules get mended.
 _LIMIT_LASTS, _BAN_LASTS = 3_600.0, 60.0
 _MOST_IN_FLIGHT = 65_535
 _logger = logging.getLogger("dia_agent.mqtt")
@@ -42,7 +39,7 @@ class Allowance:
         self.announce(None)
         self._strikes: dict[str, tuple[int, int]] = {}
         """By family of topics: how many, and the size of the latest."""
-        self._probation = self._largest_taken = 0
+        self._largest_taken = 0
         self._learned_bytes, self._learned_until, self._unretained_until = math.inf, 0.0, 0.0
         self._banned_until: dict[str, float] = {}
         self.delivered_bytes = 0
@@ -59,16 +56,11 @@ class Allowance:
         self._has_retain = bool(getattr(properties, "RetainAvailable", True))
 
     @property
-    def is_wary(self) -> bool:
-        """Whether to send one message at a time."""
-        return self._probation > 0
-
-    @property
     def most_bytes(self) -> float:
         """Of a packet."""
         is_learned = time.monotonic() < self._learned_until
         learned = self._learned_bytes if is_learned else math.inf
-        return min(self._announced_bytes, learned, max(self.probed_bytes, self.delivered_bytes))
+        return min(self._announced_bytes, learned, self.probed_bytes)
 
     @property
     def retains(self) -> bool:
@@ -80,14 +72,12 @@ class Allowance:
 
     def answered(self, sent: Sent) -> None:
         self._largest_taken = max(self._largest_taken, sent.size)
-        self._probation = max(self._probation - 1, 0)
         for family, _ in _families(sent.topic) if self._strikes else ():
             if family in self._strikes and 2 * sent.size >= self._strikes[family][1]:
                 del self._strikes[family]
 
     def dropped(self, sent: Sent) -> None:
         """The connection ended, and this was the oldest message without an answer."""
-        self._probation = _PROBATION
         for family, limit in _families(sent.topic):
             strikes = self._strikes.pop(family, (0, 0))[0] + 1
             self._strikes[family] = strikes, sent.size
@@ -95,12 +85,12 @@ class Allowance:
                 _logger.error(
                     "The broker keeps hanging up after a message of %d bytes on %s, so for a "
                     "while %s: check its limits and its access rules",
-                    *(sent.size, sent.topic, self._learn(sent, family, strikes - limit)),
+                    *(sent.size, sent.topic, self._learn(sent, family)),
                 )
         while len(self._strikes) > _MOST_SUSPECTS:
             del self._strikes[next(iter(self._strikes))]
 
-    def _learn(self, sent: Sent, family: str, repeats: int) -> str:
+    def _learn(self, sent: Sent, family: str) -> str:
         """Returns the lesson in words."""
         now = time.monotonic()
         if sent.retained:
@@ -111,7 +101,7 @@ class Allowance:
             self._learned_until = now + _LIMIT_LASTS
             return f"no message exceeds {self._learned_bytes:,} bytes"
         self._banned_until = {name: end for name, end in self._banned_until.items() if end > now}
-        self._banned_until[family] = now + min(_BAN_LASTS * 2**repeats, _LIMIT_LASTS)
+        self._banned_until[family] = now + _BAN_LASTS
         return f"nothing is sent under {family}"
 
 

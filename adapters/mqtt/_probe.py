@@ -176,5 +176,5 @@ async def _until_echo(session: Session) -> None:
     while True:
         messages = await session.receive()
         session.acknowledge(messages)
-        if any(one.payload == _NOTHING.encode() and not one.is_retained for one in messages):
+        if any(one.payload == _NOTHING.encode() for one in messages):
             return

@@ -95,7 +95,7 @@ class Session:
         self._arrived, self._finishing = asyncio.Event(), False
         self._ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._unanswered: dict[int, tuple[Sent, asyncio.Future[str | None]]] = {}
-        self._window, self._withheld = asyncio.Semaphore(1), 0
+        self._window = asyncio.Semaphore(1)
         self._is_leaving = False
         self._refusals: set[str] = set()
         self._client: Any = _new_client(broker, client_id, expiry)
@@ -251,8 +251,7 @@ class Session:
         self.allowance.announce(properties)
         # paho 2.1 would keep its own, and the broker would hang up on it.
         self._paho._keepalive = getattr(properties, "ServerKeepAlive", self._paho._keepalive)
-        self._withheld = min(self.allowance.announced_window, _MOST_IN_FLIGHT) - 1
-        self._widen()
+        self._window = asyncio.Semaphore(min(self.allowance.announced_window, _MOST_IN_FLIGHT))
         self._client._on_connect(*arguments)
 
     def _on_disconnect(self, *arguments: Any) -> None:
@@ -274,14 +273,8 @@ class Session:
         if mid in self._unanswered:
             sent, answer = self._unanswered.pop(mid)
             self.allowance.answered(sent)
-            self._widen()
             if not answer.done():
                 answer.set_result(_in_words(reason, properties) if reason.is_failure else None)
-
-    def _widen(self) -> None:
-        while self._withheld > 0 and not self.allowance.is_wary:
-            self._withheld -= 1
-            self._window.release()
 
     def _read_publish(self, read: Callable[[], object]) -> object:
         """paho hangs up on properties that brokers pass on, such as text with a byte order mark."""

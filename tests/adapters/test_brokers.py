@@ -12,6 +12,7 @@ import pytest
 from dia_agent import Agent, BrokerError
 from dia_agent._runtime.link import Link
 from dia_agent.adapters.mqtt import MqttBridge, _probe
+from dia_agent.adapters.mqtt._allowance import Allowance, Sent
 from dia_agent.adapters.mqtt._session import Session
 
 from ..helpers import experiment, sql, until
@@ -76,6 +77,30 @@ async def test_limits_that_are_not_announced_are_learned(
         await service.hear("policy", 1)
         assert (await agent.status()).events["refused"] == 200  # However often it came.
     assert lesson in caplog.text
+
+
+def test_drops_with_answers_in_between_are_the_network_s():
+    allowance, sent = Allowance(), Sent("dia/trial/assignments", 200, retained=False)
+    for _ in range(10):
+        allowance.dropped(sent)
+        allowance.answered(sent)
+    assert allowance.permits(sent.topic)
+
+
+def test_a_small_message_that_passes_does_not_clear_a_large_one():
+    allowance, large = Allowance(), Sent("dia/trial/replies/me", 20_000, retained=False)
+    for _ in range(3):
+        allowance.answered(large._replace(size=200))
+        allowance.dropped(large)
+    assert allowance.most_bytes == 10_000 and allowance.permits(large.topic)
+
+
+def test_a_size_that_has_passed_elsewhere_is_not_blamed():
+    allowance, denied = Allowance(), Sent("dia/trial/receipts", 5_000, retained=False)
+    allowance.answered(denied._replace(topic="dia/trial/assignments"))
+    for _ in range(3):
+        allowance.dropped(denied)
+    assert allowance.most_bytes > 5_000 and not allowance.permits(denied.topic)
 
 
 async def test_no_receipt_is_lost_to_a_limit_that_drops_in_silence(tmp_path, sqlite, caplog):
@@ -168,6 +193,20 @@ async def test_a_subscription_that_delivers_nothing_is_noticed(
             broker.process.send_signal(signal.SIGHUP)
             await until(lambda: bridge.connected)
     assert "dia/trial/requests" not in caplog.text
+
+
+async def test_a_subscription_that_goes_deaf_later_is_noticed(tmp_path, sqlite, monkeypatch):
+    monkeypatch.setattr(_probe, "_SILENCE", 0.1)
+    rules = tmp_path / "acl"
+    rules.write_text("topic readwrite #\n")
+    with Mosquitto(tmp_path, f"allow_anonymous true\nacl_file {rules}") as broker:
+        async with Agent(experiment(), sqlite) as agent, MqttBridge(agent, broker.url) as bridge:
+            # The bridge, and two clients for the first try of each topic.
+            await until(lambda: (tmp_path / "mosquitto.log").read_text().count("New client") > 5)
+            assert bridge.connected
+            rules.write_text("topic write #\n")
+            broker.process.send_signal(signal.SIGHUP)
+            await until(lambda: not bridge.connected)
 
 
 @pytest.mark.parametrize("protocol", ["5", "3.1.1"])
