@@ -1,6 +1,6 @@
 """Large logs with 15 covariates and a guardrail: each step's time beside a bare scan, and memory.
 
-Every step runs in a fresh process, whose start and imports count.
+Every step runs in a fresh process, whose start and imports count. Later looks follow 1% more users.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from dia_agent import Agent, Experiment, Reader
+from dia_agent import Agent, Experiment, Reader, SyncAgent
 
 from .common import header, row
 
@@ -28,6 +28,7 @@ LIFTS = np.array([0, 0.01, 0.01, 0.02, 0.02, 0.03, 0.03, 0.05])
 NUMBERS = [f"number_{number}" for number in range(10)]
 CATEGORIES = {f"category_{n}": [f"level-{k}" for k in range(3 * n + 2)] for n in range(5)}
 STEP, BATCHES = 20_000, 5
+OPTIONS: dict[str, Any] = {"worker": False, "synchronous": "normal", "worker_timeout": 3600}
 
 
 def experiment(users: int) -> Experiment:
@@ -43,31 +44,32 @@ def experiment(users: int) -> Experiment:
     )
 
 
-def people(rng: np.random.Generator) -> dict[str, list[Any]]:
-    numbers = {name: rng.normal(size=STEP).round(4).tolist() for name in NUMBERS}
-    return numbers | {name: rng.choice(some, STEP).tolist() for name, some in CATEGORIES.items()}
+def people(rng: np.random.Generator, count: int) -> dict[str, list[Any]]:
+    numbers = {name: rng.normal(size=count).round(4).tolist() for name in NUMBERS}
+    return numbers | {name: rng.choice(some, count).tolist() for name, some in CATEGORIES.items()}
 
 
 def events(given: list[Any], users: dict[str, list[Any]], rng: Any) -> Iterator[dict[str, Any]]:
     """Only users with a high first number respond, and keen ones both join and buy more."""
     lift = LIFTS[[NUDGES.index(one.instrument) for one in given]]
-    keen, responds = rng.random(STEP), np.array(users[NUMBERS[0]]) > 0
+    count = len(given)
+    keen, responds = rng.random(count), np.array(users[NUMBERS[0]]) > 0
     joined = keen < 0.05 + 2 * lift * responds
     rate = 0.03 + 0.02 * (keen < 0.2) + 0.02 * (np.array(users[NUMBERS[1]]) > 0) + 0.1 * joined
-    values = joined, rng.random(STEP) < rate, rng.random(STEP) < 0.004
+    values = joined, rng.random(count) < rate, rng.random(count) < 0.004
     for one, a, y, left in zip(given, *(column.tolist() for column in values), strict=True):
         fields = {"treatment": int(a), "outcome": int(y), "metrics": {"unsubscribed": int(left)}}
         yield {"unit_id": one.unit_id, **fields}
 
 
-async def _fill(url: str, users: int) -> dict[str, float]:
-    rng, times = np.random.default_rng(0), dict.fromkeys(("assign", "record"), 0.0)
-    options: dict[str, Any] = {"worker": False, "synchronous": "normal", "worker_timeout": 3600}
-    async with Agent(experiment(users), url, **options) as agent:
-        for start in range(0, users, STEP):
-            if start and start % (users // BATCHES) == 0:
+async def _fill(url: str, users: int, more: int) -> dict[str, float]:
+    async with Agent(experiment(users), url, **OPTIONS) as agent:
+        first = (await agent._parts.log.state()).last_seq
+        rng, times = np.random.default_rng(first), dict.fromkeys(("assign", "record"), 0.0)
+        for start in range(first, first + more, STEP):
+            if 0 < start < users and start % (users // BATCHES) == 0:
                 await agent.reoptimize()
-            columns = people(rng)
+            columns = people(rng, min(STEP, more))
             rows = enumerate(zip(*columns.values(), strict=True), start)
             asked = [
                 {"unit_id": f"user-{number}", "covariates": dict(zip(columns, cells, strict=True))}
@@ -83,8 +85,8 @@ async def _fill(url: str, users: int) -> dict[str, float]:
     return times
 
 
-def fill(url: str, users: int) -> dict[str, float]:
-    return asyncio.run(_fill(url, users))
+def fill(url: str, users: int, more: int) -> dict[str, float]:
+    return asyncio.run(_fill(url, users, more))
 
 
 def plain_copy(folder: Path) -> None:
@@ -113,6 +115,21 @@ def redesign(url: str) -> None:
     from dia_agent._runtime.worker import jobs
 
     jobs.reoptimize(url, Reader(url).experiment)
+
+
+def first_look(url: str) -> None:
+    """As an agent's worker makes it: it saves what it computes."""
+    from dia_agent._decision.evidence import Gather
+    from dia_agent._runtime.worker import jobs
+
+    with closing(sqlite3.connect(url.removeprefix("sqlite:///"))) as db, db:
+        db.execute("DELETE FROM dia__blocks")
+    jobs.answer(url, Reader(url).experiment, Gather())
+
+
+def ask_agent(url: str, users: int, call: str) -> None:
+    with SyncAgent(experiment(users), url, **OPTIONS) as agent:
+        getattr(agent, call)()
 
 
 def read(url: str, call: str, *arguments: object) -> None:
@@ -152,7 +169,7 @@ def _timed_status(url: str) -> float:
 def measure(folder: Path, users: int, only: list[str]) -> None:
     url, figures = f"sqlite:///{folder}/log.db", {}
     if not (folder / "plain.db").exists():
-        times, _, peak = fresh(fill, url, users)
+        times, _, peak = fresh(fill, url, users, users)
         figures = {name: (seconds, peak) for name, seconds in times.items()}
         plain_copy(folder)
     bare = float(np.median([fresh(scan, folder)[0] for _ in range(3)]))
@@ -161,13 +178,20 @@ def measure(folder: Path, users: int, only: list[str]) -> None:
     for name, (seconds, peak) in figures.items():
         row([name, f"{seconds:.1f}", f"{seconds / bare:.1f}", f"{peak:,.0f}"])
     steps = {
-        "redesign": (redesign, url),
+        "first look": (first_look, url),
         **{name: (read, url, name) for name in ("status", "estimate", "report")},
+        **{f"agent's {name}": (ask_agent, url, users, name) for name in ("status", "estimate")},
+        "redesign": (redesign, url),
         "export": (read, url, "export", folder / f"users-{time.time()}.parquet"),
     }
     for name in (name for name in steps if name in (only or steps)):
+        if name == "status" or name.startswith(
+            "agent"
+        ):  # An agent's look is saved, a reader's not.
+            fresh(fill, url, users, users // 100)
         _, seconds, peak = fresh(*steps[name])
-        row([name, f"{seconds:.1f}", f"{seconds / bare:.1f}", f"{peak:,.0f}"])
+        memory = "" if name.startswith("agent") else f"{peak:,.0f}"  # It is the worker's.
+        row([name, f"{seconds:.1f}", f"{seconds / bare:.2f}", memory])
     if "worker" in (only or ["worker"]):
         row(["status beside a worker", f"{asyncio.run(beside_a_worker(url, users)):.2f}", "", ""])
 

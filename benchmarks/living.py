@@ -16,7 +16,7 @@ from dia_agent._design.proposal import first_policy
 from dia_agent._design.redesign import redesign
 from dia_agent._design.schedule import next_redesign
 from dia_agent._design.trial import with_newcomers
-from dia_agent._inference.effects.guardrails import guardrails
+from dia_agent._inference.effects.guardrails import GuardrailSums, Scaling, compared
 from dia_agent._inference.infer import infer
 from dia_agent._models.data.nudges import Nudges
 from dia_agent._models.data.samples import Array, Covariates, Samples
@@ -50,7 +50,9 @@ def guarded(
     chances: Array, instrument: Array, metric: Array, rise_harms: bool = True
 ) -> list[Guardrail]:
     samples, nudges = samples_of(chances, instrument, metric), chances.shape[1] - 1
-    return guardrails(samples, "left", rise_harms=rise_harms, level=0.95, comparisons=nudges)
+    scaling = Scaling.fit(samples)
+    parts = GuardrailSums.of(samples, scaling), scaling, samples
+    return compared(*parts, "left", rise_harms=rise_harms, level=0.95, comparisons=nudges)
 
 
 def added(case: str, seed: int) -> dict[str, Any]:

@@ -12,10 +12,11 @@ import numpy as np
 
 from dia_agent import Estimate, Experiment, PolicyRecord, Status, simulate
 from dia_agent._data.columns import to_covariates
+from dia_agent._decision.effect import with_timing
 from dia_agent._decision.evidence import Evidence
 from dia_agent._decision.progress import Progress
-from dia_agent._decision.questions import with_timing
 from dia_agent._decision.verdict import with_verdict
+from dia_agent._inference.blocks.layout import FIRST_BLOCK
 from dia_agent._inference.infer import infer
 from dia_agent._inference.intervals.outlook import Horizon
 from dia_agent._inference.score.terms import Terms
@@ -40,16 +41,16 @@ def followed(world: World, experiment: Experiment, seed: int, looks: int) -> tup
 
     def kept(*arguments: Any, **options: Any) -> Terms:
         fitted.append(fit(*arguments, **options))
-        return fitted[0]
+        return fitted[-1]
 
     with patch.object(Terms, "fit", kept):
         (run,) = simulate(world, experiment, seed=seed)
     samples = samples_of(run, experiment)
     counts = [-(-experiment.budget * look // looks) for look in range(1, looks)]
     # No term depends on later users, so the terms at a look are the first of the whole run's.
-    # That saves time, but with covariates the models are fitted anew, as they are for a team.
+    # That saves time, but with covariates or blocks the models are fitted anew, as for a team.
     shortcut = patch.object(Terms, "fit", lambda first, *_, **__: _head(fitted[0], first))
-    with nullcontext() if experiment.covariates else shortcut:
+    with nullcontext() if experiment.covariates or len(samples) > FIRST_BLOCK else shortcut:
         horizon = Horizon(experiment.budget)
         estimates = [infer(samples.take(slice(count)), horizon=horizon) for count in counts]
     return run, [look_at(estimate, experiment) for estimate in (*estimates, run.estimate)]

@@ -42,12 +42,13 @@ class Product(World):
     layout: str = "stream"
     has_effect: bool = True
     fault: str = ""
+    planned: int = USERS
 
     def __post_init__(self) -> None:
         self.instruments = ["none", *(f"nudge-{z}" for z in range(1, self.nudges + 1))]
         self.uptake = BASE + np.append(0, np.linspace(*LIFTS, self.nudges))
         self.mean, deviation = KINDS[self.kind]
-        self.size = self.has_effect * 2.9 * 2 * deviation / (0.8 * LIFTS[1] * USERS**0.5)
+        self.size = self.has_effect * 2.9 * 2 * deviation / (0.8 * LIFTS[1] * self.planned**0.5)
         if self.kind == "revenue":
             self.size /= 1.5  # It acts on the chance of an order, whose mean is that.
 
@@ -87,8 +88,8 @@ class Product(World):
 
     def experiment(self, **fields: Any) -> Any:
         own = {
-            "budget": USERS,
-            "batch_size": None if self.layout == "stream" else USERS // WAVES,
+            "budget": self.planned,
+            "batch_size": None if self.layout == "stream" else self.planned // WAVES,
             "control": None if self.fault == "channels" else "none",
             "search": {"steps": 0},
         }

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dia_agent import Agent, Experiment
-from dia_agent._decision.questions import EffectOn
+from dia_agent._decision.effect import EffectOn
 from dia_agent._log.control import policies
 from dia_agent._runtime.worker import jobs
 from tests.helpers import feed

@@ -12,8 +12,8 @@ import numpy as np
 from dia_agent import Estimate, analyze, simulate
 from dia_agent._data.files.roles import Roles
 from dia_agent._data.study import read_study
-from dia_agent._inference.effects.parts import is_unusual
-from dia_agent._inference.intervals.tails import samples_lacking, tail_factor
+from dia_agent._inference.intervals.history import is_unusual
+from dia_agent._inference.intervals.tails import Tails, samples_lacking
 from dia_agent._inference.score.martingale import Martingale
 
 from .common import Runner, header, options, row
@@ -115,8 +115,10 @@ def stopped_at(world: Threshold, target: float, budget: int, seed: int) -> tuple
         if half_width > target:
             continue
         unusual = is_unusual(samples.outcome[:count])
-        factor = tail_factor(score.part(slice(count)), totals.effect, unusual)
-        if half_width * np.sqrt(factor) <= target and not samples_lacking(unusual):
+        factor = Tails.of(score.part(slice(count)).terms(totals.effect)[0] ** 2, unusual).factor()
+        if half_width * np.sqrt(factor) <= target and not samples_lacking(
+            int(unusual.sum()), count
+        ):
             so_far = {name: column[:count] for name, column in run.data.items()}
             result = analyze(so_far, probabilities="p_")
             if result.users_needed(target) == 0:

@@ -11,8 +11,11 @@ from .._inference.result.estimate import Estimate, with_findings
 from .._log.read.snapshot import Snapshot
 from .._results.guardrail import Guardrail
 from .._results.status import Status
+from .effect import EffectOn
+from .guardrails import Guardrails
 from .progress import Progress
-from .questions import EffectOn, Guardrails, Question, guarded
+from .questions import Question, guarded
+from .reduction import Reduction
 
 _USUAL = EffectOn(predicts=False)
 
@@ -46,6 +49,10 @@ class Gather(Question[Evidence]):
     def metrics(self, experiment: Experiment) -> list[str]:
         self.of.metrics(experiment)
         return list(experiment.metrics)
+
+    def reductions(self, data: Snapshot) -> list[Reduction] | None:
+        own, guards = self.of.reductions(data), Guardrails().reductions(data)
+        return None if own is None or guards is None else [*own, *guards]
 
     def answer(self, data: Snapshot) -> Evidence:
         return Evidence(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -66,12 +66,19 @@ class Log:
         self._policies: OrderedDict[int, Policy] = OrderedDict()
 
     @classmethod
-    @asynccontextmanager
-    async def read_only(
+    def read_only(
         cls, url: str, wanted: Experiment | str | None, *, timeout: float = 10
+    ) -> AbstractAsyncContextManager[Log]:
+        """Nothing is created or changed."""
+        return cls.existing(url, wanted, read_only=True, timeout=timeout)
+
+    @classmethod
+    @asynccontextmanager
+    async def existing(
+        cls, url: str, wanted: Experiment | str | None, *, read_only: bool, timeout: float = 10
     ) -> AsyncIterator[Log]:
-        """Open an experiment that is already stored. Nothing is created or changed."""
-        database = Database(url, timeout=timeout, read_only=True)
+        """Open an experiment that is already stored, in the format that it has."""
+        database = Database(url, timeout=timeout, read_only=read_only)
         try:
             await database.persist(lambda: migrate(database, create=False))
             opened, experiment = await database.persist(

@@ -77,6 +77,17 @@ class State:
     """How many loads of several commits have begun."""
     suppressed: int
     """How often an erased id was noted."""
+    kept_through: int
+    """The last arrival that a stored block may tell of."""
+    marked: int
+    """The `stamp` after the latest write by a release that marks the users it touches."""
+    stale_before: int
+    """The `stamp` after the latest write by one that does not."""
+
+    @property
+    def stamp(self) -> int:
+        """It rises with every change to an enrolled user, whichever release makes it."""
+        return self.stored + self.late + self.last_event + self.erased
 
     @property
     def enrolled(self) -> int:
@@ -130,7 +141,10 @@ async def read_state(tx: Transaction, experiment_id: int, *, lock: bool) -> Stat
     row = await tx.first(_LOCK if lock else _READ, experiment=experiment_id)
     if row is None:
         raise InputError(GONE)
-    return State(**row._asdict())
+    state = State(**row._asdict())
+    if state.marked != state.stamp:
+        state.stale_before = state.marked = state.stamp
+    return state
 
 
 async def check_rights(tx: Transaction) -> None:
@@ -142,6 +156,7 @@ async def save_state(tx: Transaction, state: State, before: tuple[object, ...]) 
     """Write the row, unless its `stored_values` are still those of `before`."""
     if state.fence is not None:
         state.fence = state.last_seq + state.erased
+    state.marked = state.stamp
     values = stored_values(state)
     if values != before:
         await tx.write(_SAVE, experiment=state.id, **dict(zip(_STORED, values, strict=True)))

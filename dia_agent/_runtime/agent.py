@@ -18,10 +18,11 @@ from .._base.values import Time, check_positive
 from .._data.audience import Given
 from .._data.frames import as_entries
 from .._data.selection import Selection
+from .._decision.effect import EffectOn
 from .._decision.evidence import Gather
 from .._decision.judgement import kept_status
 from .._decision.progress import Progress
-from .._decision.questions import EffectOn, Question
+from .._decision.questions import Question
 from .._definition.experiment import EVENT_FIELDS, Experiment
 from .._definition.requests import REQUEST_FIELDS, Request, Validator
 from .._inference.result.estimate import Estimate

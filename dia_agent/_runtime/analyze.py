@@ -98,7 +98,7 @@ def analyze(
     horizon = roles.horizon and horizon_among(Horizon(*roles.horizon), study.kept, study.users)
     modifiers = [name for name in roles.effect_modifiers if name in samples.covariates.columns]
     samples = samples.capped(roles.cap if cap is None else selection.cap)
-    result = infer(samples, estimator, modifiers, level, horizon=horizon)
+    result = infer(samples, estimator, modifiers, level, horizon=horizon, arrival=study.arrival)
     result = with_what_was_set_aside(result, study.selection, roles.cap, len(samples), study.users)
     is_early = horizon is not None and not horizon.is_reached and result.n < horizon.users
     result = replace(result, _is_early=is_early, _influence=None, _unit=unit)

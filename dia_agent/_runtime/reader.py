@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import os
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -15,9 +15,11 @@ from .._base.install import can_analyze, check_can_analyze
 from .._base.threads import forks_unannounced, outlast_threads, run_aside, under_gevent
 from .._base.values import Time, check_level
 from .._data.selection import Selection
+from .._decision.effect import EffectOn
 from .._decision.evidence import Gather, too_early
 from .._decision.judgement import Judgement, kept_status
-from .._decision.questions import EffectOn, Question
+from .._decision.look import Asked, look
+from .._decision.questions import Question
 from .._decision.verdict import with_verdict
 from .._definition.experiment import Experiment
 from .._inference.result.estimate import Estimate
@@ -68,7 +70,7 @@ class Reader:
         return self._run(read)
 
     def status(self) -> Status:
-        """Counts, state and the verdict. It reads every user, unless a worker keeps the verdict."""
+        """Counts, state and the verdict. A running worker may have it ready."""
         status, kept, experiment = self._run(_status)
         if kept:
             return kept.applied(status)
@@ -77,7 +79,7 @@ class Reader:
         if not can_analyze():
             return status
         gather = Gather()
-        data = self._run(lambda log: self._snapshot(log, gather.metrics))
+        data = self._look(lambda experiment: [gather])
         return with_verdict(data.status, data.experiment, gather.answer(data))
 
     def estimate(
@@ -150,29 +152,32 @@ class Reader:
         question = EffectOn(check_level(level), selection=selection)
         is_usual = question.level == EffectOn.level
         gather = Gather(replace(question, level=EffectOn.level, predicts=is_usual))
-        data = self._run(lambda log: self._snapshot(log, gather.metrics))
+        further = replace(question, selection=replace(selection, cap=None))
+
+        def of_metrics(experiment: Experiment) -> list[EffectOn]:
+            names = (name for name, metric in experiment.metrics.items() if not metric.guardrail)
+            return [replace(further, metric=name) for name in names]
+
+        data = self._look(lambda experiment: [gather, *of_metrics(experiment)])
         status, experiment, evidence = data.status, data.experiment, gather.answer(data)
         estimate = evidence.estimate if is_usual else question.answer(data)
         status = with_verdict(status, experiment, too_early(status, experiment) or evidence)
-        further = replace(question, selection=replace(selection, cap=None))
-        effects = [name for name, metric in experiment.metrics.items() if not metric.guardrail]
-        metrics = [replace(further, metric=name).answer(data) for name in effects]
+        metrics = [one.answer(data) for one in of_metrics(experiment)]
         return report_of(status, estimate, metrics, data, selection)
 
     def _answer(self, question: Question[T]) -> T:
         check_can_analyze()
-        return question.answer(self._run(lambda log: self._snapshot(log, question.metrics)))
+        return question.answer(self._look(lambda experiment: [question]))
+
+    def _look(self, asked: Asked) -> Snapshot:
+        return self._run(lambda log: look(log, asked, self._while_reading))
 
     async def _everything(self, log: Log) -> Snapshot:
-        return await self._snapshot(log, _all_metrics, export.EXTRA_COLUMNS)
+        extra, progress = export.EXTRA_COLUMNS, self._while_reading
+        return await snapshot(log, extra, progress, wanted=lambda experiment: experiment.metrics)
 
-    async def _snapshot(
-        self, log: Log, wanted: Callable[[Experiment], Iterable[str]], extra: Sequence[str] = ()
-    ) -> Snapshot:
-        def progress(share: float) -> None:
-            self._progress(_READING_SHARE * share)
-
-        return await snapshot(log, extra, progress, wanted=wanted)
+    def _while_reading(self, share: float) -> None:
+        self._progress(_READING_SHARE * share)
 
     def _run(self, work: Callable[[Log], Awaitable[T]]) -> T:
         async def opened() -> T:
@@ -193,10 +198,6 @@ async def _status(log: Log) -> tuple[Status, Judgement | None, Experiment]:
         return *await kept_status(log), log.experiment
 
     return await log.in_one_moment(reads)
-
-
-def _all_metrics(experiment: Experiment) -> Iterable[str]:
-    return experiment.metrics
 
 
 def _in_event_loop() -> bool:

@@ -147,6 +147,17 @@ INSERT INTO "dia__assignments" VALUES(1,117,'94',1.79613335079881215093e+09,1.79
 INSERT INTO "dia__assignments" VALUES(1,118,'112',1.79613335079881215093e+09,1.79673815079881215098e+09,'{"visits":4.0,"os":"ios"}','sms',1.17081836902032360159e-01,1,'','',1.0,-1.0,-0.753,-1.0,2);
 INSERT INTO "dia__assignments" VALUES(1,119,'95',1.79613335079881215093e+09,1.79673815079881215098e+09,'{"visits":3.0,"os":"web"}','none',4.93794356430723335726e-01,1,'','',1.0,-1.0,0.423,-1.0,2);
 INSERT INTO "dia__assignments" VALUES(1,120,'102',1.79613335079881215093e+09,1.79673815079881215098e+09,'{"visits":1.0,"os":"ios"}','none',4.93794355350660962855e-01,1,'','',0.0,-1.0,-2.164,-1.0,2);
+CREATE TABLE dia__blocks (
+	experiment_id INTEGER NOT NULL, 
+	track TEXT NOT NULL, 
+	name TEXT NOT NULL, 
+	digest TEXT NOT NULL, 
+	first_seq BIGINT NOT NULL, 
+	last_seq BIGINT NOT NULL, 
+	stamp BIGINT NOT NULL, 
+	content BLOB NOT NULL, 
+	CONSTRAINT dia__blocks_key PRIMARY KEY (experiment_id, track, name)
+);
 CREATE TABLE dia__changes (
 	experiment_id INTEGER NOT NULL, 
 	number INTEGER NOT NULL, 
@@ -308,11 +319,11 @@ CREATE TABLE dia__experiments (
 	"conflict" BIGINT DEFAULT '0' NOT NULL, 
 	late BIGINT DEFAULT '0' NOT NULL, 
 	unknown BIGINT DEFAULT '0' NOT NULL, 
-	refused BIGINT DEFAULT '0' NOT NULL, treatment_window DOUBLE, treated BIGINT DEFAULT '0' NOT NULL, spent TEXT DEFAULT '0' NOT NULL, amendments BIGINT DEFAULT '0' NOT NULL, fence BIGINT CONSTRAINT dia__amended_so_upgrade_this_process CHECK (fence = last_seq + erased), ignored_fields TEXT DEFAULT '{}' NOT NULL, last_outside BIGINT DEFAULT '0' NOT NULL, outside TEXT DEFAULT '{}' NOT NULL, last_fallback BIGINT DEFAULT '0' NOT NULL, doubts TEXT DEFAULT '{}' NOT NULL, unsampled_rejects BIGINT DEFAULT '0' NOT NULL, waits_for_loads INTEGER DEFAULT '0' NOT NULL, treatment_loaded DOUBLE DEFAULT '0' NOT NULL, outcome_loaded DOUBLE DEFAULT '0' NOT NULL, stale_users BIGINT DEFAULT '0' NOT NULL, loads BIGINT DEFAULT '0' NOT NULL, suppressed BIGINT DEFAULT '0' NOT NULL, 
+	refused BIGINT DEFAULT '0' NOT NULL, treatment_window DOUBLE, treated BIGINT DEFAULT '0' NOT NULL, spent TEXT DEFAULT '0' NOT NULL, amendments BIGINT DEFAULT '0' NOT NULL, fence BIGINT CONSTRAINT dia__amended_so_upgrade_this_process CHECK (fence = last_seq + erased), ignored_fields TEXT DEFAULT '{}' NOT NULL, last_outside BIGINT DEFAULT '0' NOT NULL, outside TEXT DEFAULT '{}' NOT NULL, last_fallback BIGINT DEFAULT '0' NOT NULL, doubts TEXT DEFAULT '{}' NOT NULL, unsampled_rejects BIGINT DEFAULT '0' NOT NULL, waits_for_loads INTEGER DEFAULT '0' NOT NULL, treatment_loaded DOUBLE DEFAULT '0' NOT NULL, outcome_loaded DOUBLE DEFAULT '0' NOT NULL, stale_users BIGINT DEFAULT '0' NOT NULL, loads BIGINT DEFAULT '0' NOT NULL, suppressed BIGINT DEFAULT '0' NOT NULL, kept_through BIGINT DEFAULT '0' NOT NULL, marked BIGINT DEFAULT '0' NOT NULL, stale_before BIGINT DEFAULT '0' NOT NULL, 
 	PRIMARY KEY (id), 
 	CONSTRAINT dia__experiments_name UNIQUE (name)
 );
-INSERT INTO "dia__experiments" VALUES(1,'stored','06dfcea02eba93c16c72f4ef4a725323',0.0,0.0,'running',NULL,'',1,0,1.79786135078398442272e+09,NULL,120,121,1,1,119,70,120,1,0,0,0,0,2,NULL,119,'1.05',0,NULL,'{}',1,'{"before_assignment": 1}',1,'{"refused outcome": [1, 0]}',0,1,1.79691095079881215093e+09,1.79691095079881215093e+09,0,0,2);
+INSERT INTO "dia__experiments" VALUES(1,'stored','06dfcea02eba93c16c72f4ef4a725323',0.0,0.0,'running',NULL,'',1,0,1.79786135078398442272e+09,NULL,120,121,1,1,119,70,120,1,0,0,0,0,2,NULL,119,'1.05',0,NULL,'{}',1,'{"before_assignment": 1}',1,'{"refused outcome": [1, 0]}',0,1,1.79691095079881215093e+09,1.79691095079881215093e+09,0,0,2,0,242,242);
 CREATE TABLE dia__fallbacks (
 	experiment_id INTEGER NOT NULL, 
 	digest BIGINT NOT NULL, 
@@ -645,6 +656,15 @@ CREATE TABLE dia__suppressions (
 ;
 INSERT INTO "dia__suppressions" VALUES(1,3930078102732536851,0);
 INSERT INTO "dia__suppressions" VALUES(1,9197359008042310926,1);
+CREATE TABLE dia__touches (
+	experiment_id INTEGER NOT NULL, 
+	stretch BIGINT NOT NULL, 
+	stamp BIGINT NOT NULL, 
+	CONSTRAINT dia__touches_key PRIMARY KEY (experiment_id, stretch)
+)
+ WITHOUT ROWID
+
+;
 CREATE TABLE dia__verdicts (
 	experiment_id INTEGER NOT NULL, 
 	judgement TEXT NOT NULL, 

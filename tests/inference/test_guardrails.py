@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.living import guarded, samples_of
-from dia_agent._inference.effects.guardrails import _BETS, _Sums
+from dia_agent._inference.effects.guardrails import _BETS, GuardrailSums
 from dia_agent._results.guardrail import guardrail_findings
 
 
@@ -13,7 +13,7 @@ def test_the_wealth_of_every_bet_has_a_mean_of_at_most_1_by_brute_force():
     odds, metric = rng.uniform(0.02, 0.6, 8), rng.standard_normal(8)
     chances, mean = np.column_stack([1 - odds, odds]), np.zeros(len(_BETS))
     for drawn in map(np.array, product((0, 1), repeat=8)):
-        sums = _Sums(samples_of(chances, drawn, metric), metric, control=0)
+        sums = GuardrailSums.of_residuals(samples_of(chances, drawn, metric), metric)
         mean += np.where(drawn, odds, 1 - odds).prod() * np.exp(
             _BETS * sums.score[1] - sums.cost[1]
         )

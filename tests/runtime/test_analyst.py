@@ -12,7 +12,7 @@ from dia_agent._base import limits
 from dia_agent._decision.evidence import Gather
 from dia_agent._decision.judgement import Judgement
 from dia_agent._decision.progress import Progress
-from dia_agent._log.read import snapshot
+from dia_agent._log.read import columns
 from dia_agent._runtime.worker import analyst
 
 from ..helpers import feed, sql, until
@@ -29,7 +29,7 @@ def small_logs_count_as_large(monkeypatch):
 
 
 def forbid_analyses(patch):
-    patch.setattr(snapshot, "UserColumns", None)
+    patch.setattr(columns, "UserColumns", None)
     patch.setenv("DIA_PYTHON", "false")
 
 

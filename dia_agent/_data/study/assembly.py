@@ -48,6 +48,8 @@ class Study:
     kept: Array
     """Which of those are the samples, in order."""
     selection: Selection
+    arrival: Array | None
+    """The samples' numbers in their log, if they are a whole export."""
 
 
 def read_study(data: Any, roles: Roles, selection: Selection = _EVERYTHING) -> Study:
@@ -98,7 +100,17 @@ def read_study(data: Any, roles: Roles, selection: Selection = _EVERYTHING) -> S
     samples, disorder = arranged(samples, None if arrival is None else arrival[chosen])
     places = chosen if arrival is None else np.sort(np.argsort(arrival.argsort())[chosen])
     left = int(kept.sum()) - len(rows) + len(chosen)
-    return Study(samples, roles, left, findings + disorder + notes, len(rows), places, selection)
+    numbers = None if selection else _numbers_in_log(arrival, roles)
+    findings += disorder + notes
+    return Study(samples, roles, left, findings, len(rows), places, selection, numbers)
+
+
+def _numbers_in_log(arrival: Array | None, roles: Roles) -> Array | None:
+    """Erasures leave gaps. If most numbers are missing, the export was filtered."""
+    if arrival is None or not roles.is_export or roles.order is not None:
+        return None
+    is_whole = ((arrival >= 1) & (arrival <= 2 * len(arrival))).all()
+    return np.sort(arrival).astype(np.int64) if is_whole else None
 
 
 def _selected(

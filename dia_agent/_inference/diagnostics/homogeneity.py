@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from ..._models.data.samples import Array, by_cluster
 from ..._models.first_stage.drift import TRAIL
-from ..intervals.inversion import Score
+from ..intervals.inversion import ScoreSums
 from .units import LEAST_FOR_A_TEST
 
 # Enough to see a step or a bend, and few enough to leave each period some power.
@@ -26,33 +25,30 @@ def periods(count: int) -> list[slice]:
     return [slice(i * count // _PERIODS, (i + 1) * count // _PERIODS) for i in range(_PERIODS)]
 
 
-def shared_effect(parts: Sequence[Score], effect: float, *, trend: bool = False) -> float:
+def shared_effect(parts: ScoreSums, effect: float, *, trend: bool = False) -> float:
     """The p-value for every part's score being centred at one effect, near the one given.
 
     It needs no part's own estimate, so a part in which that cannot be had still has its say.
     With `trend`, half of the level goes to a steady change from the first part to the last.
     """
-    parts = [part for part in parts if part.weight.any()]
-    if len(parts) < 2:
+    score, own, slope, weights = np.array([*parts.at(effect), parts.weights])[:, parts.weights > 0]
+    if len(score) < 2:
         return math.nan
-    terms = [part.terms(effect) for part in parts]
-    own = np.array([term @ term for term, _ in terms])
-    weights = np.array([part.weight @ part.weight for part in parts])
     if not own.any():
         return math.nan
     # A part without one of the rare outcomes would look far too sure of its own mean.
     deviation = np.sqrt(np.maximum(own, weights * own.sum() / weights.sum()))
-    score, slope = np.array([(term.sum(), slope.sum()) for term, slope in terms]).T / deviation
+    score, slope = score / deviation, slope / deviation
 
     def unexplained(values: Array) -> Array:
         left: Array = values - slope * (slope @ values) / (slope @ slope + 1e-300)
         return left
 
     score = unexplained(score)
-    any_difference = float(special.chdtrc(len(parts) - 1, score @ score))
+    any_difference = float(special.chdtrc(len(score) - 1, score @ score))
     if not trend:
         return any_difference
-    direction = unexplained(slope * np.arange(len(parts)))
+    direction = unexplained(slope * np.arange(len(score)))
     steady = special.chdtrc(1, (direction @ score) ** 2 / (direction @ direction + 1e-300))
     return min(1.0, 2 * any_difference, 2 * float(steady))
 

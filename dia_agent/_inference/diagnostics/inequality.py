@@ -8,11 +8,14 @@ outcome, that says that the moved users' rates lie between 0 and 1, treated and 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from scipy import special
 
-from ..._models.data.samples import Array, Samples, by_cluster, is_binary, spaced
+from ..._models.data.samples import Array, Samples, by_cluster, spaced
+from ..sums import Weighted
 
 # The outcome is cut at these quantiles. More ranges would each have few of the moved users.
 _CUTS = (0.2, 0.4, 0.6, 0.8)
@@ -21,25 +24,42 @@ _CUTS = (0.2, 0.4, 0.6, 0.8)
 _SAFE = 3.0
 
 
-def violation(samples: Samples, weight: Array) -> tuple[float, float]:
-    """The p-value, and the worst cell's t statistic. NaN for a dose.
+def cuts_of(outcome: Array) -> Array:
+    some = outcome[spaced(len(outcome), 20_000)]
+    return np.unique(np.quantile(some, _CUTS, method="lower")) if len(some) else some
 
-    `weight` is positive under the instruments that raise uptake.
-    """
-    if not is_binary(samples.treatment):
-        return math.nan, math.nan
-    outcome = samples.outcome
-    cuts = np.unique(np.quantile(outcome[spaced(len(outcome), 20_000)], _CUTS, method="lower"))
-    # A value that many users share, such as no revenue, is a range of its own.
-    ranges = np.searchsorted(cuts, outcome, "left") + np.searchsorted(cuts, outcome, "right")
-    cells = 2 * ranges + samples.treatment.astype(int)
-    scale = float(np.square(weight).sum())
-    statistics = []
-    for cell in np.flatnonzero(np.bincount(cells) > 1):
-        member = (cells == cell) - np.mean(cells == cell)
-        terms = by_cluster(weight * member, samples.cluster)
-        variance = max(float(terms @ terms), scale * float(member.var()))
-        statistics.append((-1) ** cell * float(terms.sum()) / math.sqrt(variance + 1e-300))
-    worst = max(statistics, default=math.nan)
-    tests = max(sum(statistic > -_SAFE for statistic in statistics), 1)
-    return float(np.minimum(tests * special.ndtr(-worst), 1)), worst
+
+@dataclass(frozen=True)
+class Inequality:
+    """For each range of the outcome, the untreated and then the treated."""
+
+    users: Array
+    score: Annotated[Array, Weighted(1)]
+    seen: Annotated[Array, Weighted(2)]
+    expected: Annotated[Array, Weighted(2)]
+    """Two variances of the score."""
+
+    @classmethod
+    def of(cls, samples: Samples, weight: Array, cuts: Array) -> Inequality:
+        """The treatment must be binary."""
+        # A value that many users share, such as no revenue, is a range of its own.
+        ranges = sum(np.searchsorted(cuts, samples.outcome, side) for side in ("left", "right"))
+        cells = 2 * ranges + samples.treatment.astype(int)
+        users = np.bincount(cells, minlength=4 * len(cuts) + 2)
+        share, (score, seen) = users / len(cells), np.zeros((2, len(users)))
+        for cell in np.flatnonzero(users):
+            terms = by_cluster(weight * ((cells == cell) - share[cell]), samples.cluster)
+            score[cell], seen[cell] = terms.sum(), terms @ terms
+        return cls(users, score, seen, (weight @ weight) * share * (1 - share))
+
+    def violation(self, sign: float) -> tuple[float, float]:
+        """The p-value, and the worst cell's t statistic.
+
+        The weights times this `sign` are positive under the instruments that raise uptake.
+        """
+        deviation = np.sqrt(np.maximum(self.seen, self.expected) + 1e-300)
+        statistics = sign * (-1) ** np.arange(len(self.users)) * self.score / deviation
+        statistics = statistics[self.users > 1]
+        worst = max(statistics.tolist(), default=math.nan)
+        tests = max(np.count_nonzero(statistics > -_SAFE), 1)
+        return float(np.minimum(tests * special.ndtr(-worst), 1)), worst

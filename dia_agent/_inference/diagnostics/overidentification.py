@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import special
 
 from ..._models.data.samples import Array, Samples, spaced
 from ..result.advice import ALARM
+from ..score.scores import Scores
 from .units import LEAST_FOR_A_TEST, Units
 
 _POWER = 0.8
@@ -18,16 +19,56 @@ _POWER = 0.8
 _STEADY, _BLOCKS = 0.05, 40
 
 
+@dataclass(frozen=True)
+class Moments:
+    """For each instrument, the sums of its centred dummy times the outcome and the treatments."""
+
+    units: Array
+    sums: Array
+    """(3, K): the score's outcome and its treatment, and the plain treatment."""
+    seen: Array
+    expected: Array
+    """The residuals' squares: the instrument's own, and everybody's times its probability."""
+
+    @classmethod
+    def of(cls, units: Units, scores: Scores) -> Moments:
+        columns = scores.average.outcome, scores.average.treatment, scores.treatment
+        values, squares = np.array([*map(units.sum, columns)]), units.sum(scores.residual) ** 2
+        sums, expected = np.zeros((3, units.arms)), np.zeros(units.arms)
+        for rows, propensities in units.chunks():
+            sums += values[:, rows] @ units.centred_dummies(rows, propensities)
+            expected += squares[rows] @ propensities
+        return cls(units.counts, sums, np.bincount(units.instrument, squares, units.arms), expected)
+
+
 def overidentification(
-    samples: Samples, residual: Array, treatment: Array, leading: int, periods: Sequence[slice]
+    moments: Moments,
+    effect: float,
+    samples: Samples,
+    scores: Scores,
+    leading: int,
+    *,
+    by_period: bool,
 ) -> tuple[float, float]:
     """The p-value of Hansen's J, and the least direct effect of `leading` that it would catch.
 
-    Each period may have an effect of its own. With fewer than three instruments in use there is no
-    test: NaN, and infinity.
+    The `samples` and their `scores` may be a sample of those behind the `moments`. `by_period`,
+    each steady period has an effect of its own, and the test has only the samples. With fewer than
+    three instruments in use there is no test: NaN, and infinity.
     """
-    parts = (_j(Units.of(samples.take(p)), residual[p], treatment[p], leading) for p in periods)
-    statistic, dof, noncentrality = np.sum([*parts], axis=0)
+    parts = []
+    for rows in steady_periods(samples) if by_period else [slice(None)]:
+        units, own = Units.of(samples.take(rows)), scores.part(rows)
+        parts.append(
+            _j(
+                Moments.of(units, own) if by_period else moments,
+                effect,
+                units,
+                own.residual,
+                leading,
+            )
+        )
+    statistic, dof, noncentrality = np.sum(parts, axis=0)
     if not dof:
         return math.nan, math.inf
     needed = special.chndtrinc(special.chdtri(dof, ALARM), dof, 1 - _POWER)
@@ -55,25 +96,30 @@ def steady_periods(samples: Samples) -> list[slice]:
     return periods
 
 
-def _j(units: Units, residual: Array, treatment: Array, leading: int) -> tuple[float, int, float]:
+def _j(
+    moments: Moments, effect: float, units: Units, residual: Array, leading: int
+) -> tuple[float, int, float]:
     """The statistic, its degrees of freedom, and what a direct effect of 1 would add to it."""
-    common = units.counts >= LEAST_FOR_A_TEST
+    common = moments.units >= LEAST_FOR_A_TEST
     if common.sum() < 3:
         return 0, 0, 0
-    direct = units.size * (units.instrument == leading)
-    values = np.array([units.sum(residual), units.sum(treatment), direct])
-    squares = values[0] ** 2
-    moments, expected = np.zeros((3, common.sum())), np.zeros(common.sum())
+    squares, is_leading = units.sum(residual) ** 2, units.size * (units.instrument == leading)
+    direct, own = np.zeros((2, common.sum()))
     shared = np.zeros((common.sum(),) * 2)
     for rows, propensities in units.chunks():
-        moments += values[:, rows] @ units.centred_dummies(rows, propensities)[:, common]
+        direct += is_leading[rows] @ units.centred_dummies(rows, propensities)[:, common]
         weighted = propensities[:, common] * squares[rows, None]
-        expected += weighted.sum(axis=0)
+        own += weighted.sum(axis=0)
         shared += weighted.T @ propensities[:, common]
+    # A sample gives the correlations, which would take K^2 numbers for each block.
+    seen, expected = moments.seen[common], moments.expected[common]
+    scale = np.sqrt(expected / np.where(own > 0, own, np.inf))
+    direct *= moments.units.sum() / len(units.size)
     # An arm that has had none of the rare outcomes would look free of noise by its own rows, and
     # one that has had a few would look too steady by everybody's. So each takes the larger.
-    seen = np.bincount(units.instrument, squares, units.arms)[common]
-    covariance = np.diag(np.maximum(seen, expected)) - shared
+    covariance = np.diag(np.maximum(seen, expected)) - shared * np.outer(scale, scale)
+    outcome, treatment, uptake = moments.sums[:, common]
+    values = np.array([outcome - effect * treatment, uptake, direct])
     # Compare the common instruments with one another only, not with the few rare users.
     contrasts = np.linalg.svd(np.ones((1, common.sum())))[2][1:]
     variances, vectors = np.linalg.eigh(contrasts @ covariance @ contrasts.T)
@@ -81,7 +127,7 @@ def _j(units: Units, residual: Array, treatment: Array, leading: int) -> tuple[f
     if kept.sum() < 2:
         return 0, 0, 0
 
-    whitened = moments @ contrasts.T @ vectors[:, kept] / np.sqrt(variances[kept])
+    whitened = values @ contrasts.T @ vectors[:, kept] / np.sqrt(variances[kept])
     uptake = whitened[1]
     if uptake.any():  # The direction in which the instruments move the treatment is left free.
         whitened = whitened - np.outer(whitened @ uptake / (uptake @ uptake), uptake)

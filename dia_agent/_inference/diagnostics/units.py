@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ..._models.data.samples import Array, Rows, Samples, chunks
 from ..._models.data.table import Table
@@ -62,8 +63,7 @@ class Units:
         dummies[np.arange(len(propensities)), self.instrument[rows]] += 1
         return dummies
 
-    def z_statistics(self, values: Array | Table) -> Array:
-        """(K, columns): how far each column of the units' values differs in each arm."""
+    def imbalance(self, values: Array | Table) -> Imbalance:
         score, seen, expected = np.zeros((3, self.arms, values.shape[1]))
         for rows, propensities in self.chunks():
             dummies, own = self.centred_dummies(rows, propensities), values[rows]
@@ -71,9 +71,21 @@ class Units:
             score += dummies.T @ own
             seen += (dummies**2).T @ squares
             expected += (propensities * (1 - propensities)).T @ squares
+        return Imbalance(score, seen, expected)
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """(K, columns) each: how far each column of the units' values differs in each arm."""
+
+    score: Array
+    seen: Array
+    expected: Array
+
+    def p_values(self) -> Array:
         # The larger of two variances guards against rare instruments and rare values alike.
-        statistics: Array = score / np.sqrt(np.maximum(seen, expected) + 1e-300)
-        return statistics
+        variance = np.maximum(self.seen, self.expected) + 1e-300
+        return np.asarray(2 * special.ndtr(-np.abs(self.score) / np.sqrt(variance)))
 
 
 def bonferroni(p_values: Array) -> float:

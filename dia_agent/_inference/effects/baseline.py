@@ -14,21 +14,25 @@ A dose has no baseline: the users whom it moves start from many doses, and few p
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Annotated, NamedTuple
 
-from ..._models.data.samples import Array, Samples, by_cluster, is_binary
+import numpy as np
+
+from ..._models.data.samples import Array, Samples, by_cluster
 from ..intervals.inversion import (
     EVERYTHING,
     Interval,
     Score,
+    ScoreSums,
     Totals,
     normal_quantile,
     wald_interval,
 )
-from ..result import advice
-from ..result.estimate import Estimate
+from ..result.parts import Effect
 from ..score.scores import Scores
+from ..sums import LATEST, Weighted
 
 # The baseline must differ from zero at this level. At the estimate's own, the relative change
 # would be given just when its interval becomes bounded, and is still absurdly wide.
@@ -37,25 +41,26 @@ _CLEARLY = 0.999
 _LEAST_CHANCE = 0.1
 # The iteration for an end rises to its fixed point, and is there to three digits after so many.
 _STEPS = 20
-_Found = tuple[float, Interval, Totals]
-"""The baseline, its interval, and the sums for the effect over it."""
 
 
-def with_baseline(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
-    """`result` has its effect, with a bounded interval."""
-    if not is_binary(samples.treatment) or scores.second_opinion is not None:
-        return result
-    find = _of_the_moved if result.among == advice.MOVED else _of_everybody
-    baseline, (low, high), ratio = find(result, samples, scores)
-    if not math.isfinite(baseline + high - low):
-        return result
-    result = replace(result, baseline=baseline, baseline_interval=(low, high))
-    interval = interval_if_clear(ratio, result.level)
-    if not (baseline and low * high > 0) or interval == EVERYTHING:
-        return result
-    sign = math.copysign(1, baseline)  # So that a rise is positive, also from below zero.
-    low, high = sorted(sign * end for end in interval)
-    return replace(result, relative_change=sign * ratio.effect, relative_interval=(low, high))
+class Baseline(NamedTuple):
+    mean: float = math.nan
+    interval: Interval = EVERYTHING
+    relative_change: float = math.nan
+    relative_interval: Interval = EVERYTHING
+
+    @classmethod
+    def of(cls, mean: float, interval: Interval, ratio: Totals, level: float) -> Baseline:
+        """`ratio` has the sums for the effect over it."""
+        low, high = interval
+        if not math.isfinite(mean + high - low):
+            return cls()
+        relative = interval_if_clear(ratio, level)
+        if not (mean and low * high > 0) or relative == EVERYTHING:
+            return cls(mean, interval)
+        sign = math.copysign(1, mean)  # So that a rise is positive, also from below zero.
+        low, high = sorted(sign * end for end in relative)
+        return cls(mean, interval, sign * ratio.effect, (low, high))
 
 
 def interval_if_clear(ratio: Totals, level: float) -> Interval:
@@ -92,15 +97,24 @@ def _correlation(ratio: Totals, end: float) -> float:
     return covariance / math.sqrt(variance * ratio.slope_squares) if variance > 0 else 0.0
 
 
-def _of_the_moved(result: Estimate, samples: Samples, scores: Scores) -> _Found:
-    score = _without_pairs(scores.average)
-    # About the mean outcome, or a large level would add the noise of the uptake.
-    level = float(samples.outcome.mean())
-    untreated = (1 - samples.treatment) * (samples.outcome - level)
-    column = level * score.treatment - (untreated - untreated.mean())
-    (own,) = score._replace(outcome=column).totals()
-    (ratio,) = score._replace(treatment=column).totals()
-    return own.effect, own.interval(result.level), ratio
+@dataclass(frozen=True)
+class OfTheMoved:
+    scores: ScoreSums
+    """Of the baseline, and of the effect over it."""
+
+    @classmethod
+    def of(cls, samples: Samples, scores: Scores, usual: float) -> OfTheMoved:
+        """About the `usual` outcome, or a large level would add the noise of the uptake."""
+        score = _without_pairs(scores.average)
+        untreated = (1 - samples.treatment) * (samples.outcome - usual)
+        column = usual * score.treatment - (untreated - untreated.mean())
+        return cls(
+            ScoreSums.of_each([score._replace(outcome=column), score._replace(treatment=column)])
+        )
+
+    def baseline(self, result: Effect, level: float) -> Baseline:
+        own, ratio = self.scores.totals()
+        return Baseline.of(own.effect, own.interval(level), ratio, level)
 
 
 def _without_pairs(score: Score) -> Score:
@@ -112,31 +126,60 @@ def _without_pairs(score: Score) -> Score:
     return plain._replace(inflation=score.inflation * max(factor, 1))
 
 
-def _of_everybody(result: Estimate, samples: Samples, scores: Scores) -> _Found:
-    parts = scores.added_by(samples.treatment)
-    added = sum(share * score.root() for share, score in parts)
-    baseline = float(samples.outcome.mean()) - added
-    per_unit = added / samples.treatment.mean()
-    own = (samples.outcome - per_unit * samples.treatment - baseline) / len(samples)
-    # Weak nudges widen the effect's interval beyond Wald's, and so these too.
-    reach = (result.interval[1] - result.interval[0]) / 2 / normal_quantile(result.level)
-    widening = max(reach / (result.std_error or math.inf), 1)
-    of_baseline = by_cluster(own, samples.cluster)
-    of_baseline -= widening * sum(share * _influence(score) for share, score in parts)
-    variance = float(of_baseline @ of_baseline)
-    covariance = widening * float(_influence(scores.average) @ of_baseline)
-    change = result.effect / (baseline or math.nan)
-    ratio = Totals(
-        effect=change,
-        slope=baseline,
-        squares=max(reach**2 - 2 * change * covariance + change**2 * variance, 0),
-        cross=covariance - change * variance,
-        slope_squares=variance,
-    )
-    return baseline, wald_interval(baseline, math.sqrt(variance), result.level), ratio
+@dataclass(frozen=True)
+class OfEverybody:
+    """The plain columns are 1, the treatment, and the outcome less the usual one.
 
+    The weighted ones are each score's terms at no effect, and then their slopes. The first score
+    is the effect's, and the others make up what the treatment has added.
+    """
 
-def _influence(score: Score) -> Array:
-    terms, slopes = score.terms(score.root())
-    influence: Array = math.sqrt(score.inflation) * terms / (slopes.sum() or math.nan)
-    return influence
+    usual: Annotated[float, LATEST]
+    inflation: Annotated[float, LATEST]
+    shares: Array
+    """The factor on each of the other scores' roots, times the users."""
+    plain: Array
+    weighted: Annotated[Array, Weighted(1)]
+    plain_products: Array
+    mixed_products: Annotated[Array, Weighted(1)]
+    weighted_products: Annotated[Array, Weighted(2)]
+
+    @classmethod
+    def of(cls, samples: Samples, scores: Scores, usual: float) -> OfEverybody:
+        shares, parts = zip(*scores.added_by(samples.treatment), strict=True)
+        columns = np.ones(len(samples)), samples.treatment, samples.outcome - usual
+        plain = np.array([by_cluster(column, samples.cluster) for column in columns])
+        terms = np.array([score.terms(0) for score in (scores.average, *parts)])
+        weighted = np.concatenate(terms.swapaxes(0, 1))
+        sums = len(samples) * np.array(shares), plain.sum(axis=1), weighted.sum(axis=1)
+        products = plain @ plain.T, plain @ weighted.T, weighted @ weighted.T
+        return cls(usual, scores.average.inflation, *sums, *products)
+
+    def baseline(self, result: Effect, level: float) -> Baseline:
+        (users, taken, outcomes), (terms, slopes) = self.plain, self.weighted.reshape(2, -1)
+        slopes = np.where(slopes == 0, math.nan, slopes)
+        added = float(self.shares @ (terms / slopes)[1:])
+        mean = (outcomes - added) / users
+        # Each of these is a combination of all columns, which gives every user's influence.
+        influences = np.hstack([np.eye(len(terms)), -np.diag(terms / slopes)]) / slopes[:, None]
+        influences = np.pad(math.sqrt(self.inflation) * influences, ((0, 0), (3, 0)))
+        own = np.pad([-mean, -added / taken, 1], (0, len(self.weighted))) / users
+        # Weak nudges widen the effect's interval beyond Wald's, and so these too.
+        reach = (result.interval[1] - result.interval[0]) / 2 / normal_quantile(level)
+        widening = max(reach / (result.std_error or math.inf), 1)
+        own -= widening * self.shares @ influences[1:] / users
+        mixed = self.mixed_products
+        products = np.block([[self.plain_products, mixed], [mixed.T, self.weighted_products]])
+        variance = float(np.maximum(own @ products @ own, 0))
+        covariance = widening * float(influences[0] @ products @ own)
+        baseline = float(self.usual + mean)
+        change = result.effect / (baseline or math.nan)
+        ratio = Totals(
+            effect=change,
+            slope=baseline,
+            squares=max(reach**2 - 2 * change * covariance + change**2 * variance, 0),
+            cross=covariance - change * variance,
+            slope_squares=variance,
+        )
+        interval = wald_interval(baseline, math.sqrt(variance), level)
+        return Baseline.of(baseline, interval, ratio, level)

@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from ..._base.display import number
-from ..._models.data.samples import Array, Samples, chunks
+from ..._models.data.samples import Array, Samples, chunks, is_binary
 from ..._models.policy.information import weighted_sum
-from ..result import advice
-from ..result.estimate import Estimate
 from ..result.headline import percent
 from ..result.parts import Moved
 from ..score.scores import Scores
@@ -38,14 +35,16 @@ _LEAST_CONTRAST = 15
 _TELLING = 1.5
 
 
-def with_compliers(result: Estimate, samples: Samples, scores: Scores, weight: Array) -> Estimate:
-    """`weight` is positive under the instruments that raise uptake."""
+def compliers(
+    samples: Samples, scores: Scores, weight: Array, *, is_average: bool
+) -> dict[Moved, str]:
+    """Each group with its sentence. `weight` is positive under those that raise uptake."""
     flags = samples.covariates.eligible.values()
     known = np.flatnonzero(np.all([one % 1 == 0 for one in (np.zeros(len(samples)), *flags)], 0))
     # Not evenly spaced, since kinds of users may take turns in a list.
     rows = np.random.default_rng(0).choice(known, min(len(known), _DESCRIBED_USERS), replace=False)
     if scores.uptake is None or len(uptake := scores.uptake(rows)) <= 1:
-        return result
+        return {}
     names, users, control = samples.instruments, samples.covariates[rows], samples.nudges.control
     raising, lowering = (
         np.bincount(samples.instrument, side.clip(0), len(names)) for side in (weight, -weight)
@@ -57,7 +56,7 @@ def with_compliers(result: Estimate, samples: Samples, scores: Scores, weight: A
     if len(known) < len(samples):
         samples, taken, weight = samples.take(known), taken[known], weight[known]
 
-    found, sentences = [], []
+    found, is_dose = {}, not is_binary(samples.treatment)
     for team in _teams(lifts, parts):
         lift = (lifts[:, team] @ parts[team]) * possible[:, team].any(axis=1)
         if not (group := highest_group(users, lift, names)):
@@ -78,9 +77,10 @@ def with_compliers(result: Estimate, samples: Samples, scores: Scores, weight: A
         is_all = parts[team].sum() >= _MOST_WEIGHT and len(team) > 1
         nudges = "the nudges" if is_all else listed(names, team)
         against = "" if control is not None else f", compared with {names[reference]!r}"
-        found.append(moved)
-        sentences.append(_sentence(result, moved, nudges, against))
-    return replace(result, moved=tuple(found), _caveats=(*sentences, *result._caveats))
+        found[moved] = _sentence(moved, nudges, against, is_dose=is_dose)
+        if not is_average:
+            found[moved] += f" The first group counts for {moved.weight:.0%} of this effect."
+    return found
 
 
 def _teams(lifts: Array, parts: Array) -> list[list[int]]:
@@ -117,9 +117,9 @@ def _lifts(
         yield lift, max(noise, float(taken.var())) / slope
 
 
-def _sentence(result: Estimate, moved: Moved, nudges: str, against: str) -> str:
+def _sentence(moved: Moved, nudges: str, against: str, *, is_dose: bool) -> str:
     def change(lift: float) -> str:
-        size = number(abs(lift), 2) if result._is_dose else f"{abs(round(100 * lift, 1)):g} points"
+        size = number(abs(lift), 2) if is_dose else f"{abs(round(100 * lift, 1)):g} points"
         return f"{'falls' if lift < 0 else 'rises'} by {size}"
 
     who = f"{moved.users}, who are {percent(moved.share)} of all"
@@ -127,9 +127,7 @@ def _sentence(result: Estimate, moved: Moved, nudges: str, against: str) -> str:
     if moved.share * moved.lift <= (1 - moved.share) * abs(moved.others_lift):
         opening = f"The response to {nudges} is stronger among {who}."
     figures = (
-        f"Their {'dose' if result._is_dose else 'uptake'} {change(moved.lift)}{against}, and that "
+        f"Their {'dose' if is_dose else 'uptake'} {change(moved.lift)}{against}, and that "
         f"of the others {change(moved.others_lift)}."
     )
-    if result.among.startswith(advice.EVERYBODY):
-        return f"{opening} {figures}"
-    return f"{opening} {figures} The first group counts for {moved.weight:.0%} of this effect."
+    return f"{opening} {figures}"

@@ -22,20 +22,19 @@ _LEAST_FOR_A_MEAN = 10
 
 
 @dataclass(frozen=True)
-class Contrasts:
-    """NaN where either group is too small."""
+class ContrastSums:
+    """Of size, outcome and treatment: for each instrument's group, then the reference's."""
 
-    difference: Array
-    """(K, 2): in the outcome and in the treatment."""
-    covariance: Array
-    """(K, 2, 2)"""
+    sums: Array
+    """(2, K, 3): of w * column."""
+    squares: Array
+    """(2, K, 3, 3): of w^2 * product."""
 
     @classmethod
-    def of(cls, units: Units, outcome: Array, treatment: Array, reference: int) -> Contrasts:
+    def of(cls, units: Units, outcome: Array, treatment: Array, reference: int) -> ContrastSums:
         """The outcome and the treatment may be less any prediction that ignores the instrument."""
         columns = np.array([units.size, units.sum(outcome), units.sum(treatment)])
         pairs = list(combinations_with_replacement(range(3), 2))
-        # For the instrument's group and the reference's: sums of w * column and w^2 * product.
         sums, squares = np.zeros((2, units.arms, 3)), np.zeros((2, units.arms, 3, 3))
         for rows, propensities in units.chunks():
             z, values = units.instrument[rows], columns[:, rows]
@@ -52,7 +51,21 @@ class Contrasts:
             products = np.array([values[i] * values[j] for i, j in pairs])
             squares[1][:, *zip(*pairs, strict=True)] += (products @ weights**2).T
         squares += np.triu(squares, 1).swapaxes(-1, -2)
+        return cls(sums, squares)
 
+
+@dataclass(frozen=True)
+class Contrasts:
+    """NaN where either group is too small."""
+
+    difference: Array
+    """(K, 2): in the outcome and in the treatment."""
+    covariance: Array
+    """(K, 2, 2)"""
+
+    @classmethod
+    def of(cls, groups: ContrastSums, reference: int) -> Contrasts:
+        sums, squares = groups.sums, groups.squares
         enough = (sums[..., 0] ** 2 > _LEAST_FOR_A_MEAN * squares[..., 0, 0]).all(axis=0)
         total = np.where(enough, sums[..., 0], math.nan)[..., None]
         means = sums[..., 1:] / total

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ..._models.data.samples import Array, Samples
+from ..._models.data.samples import Array, Samples, by_arm
 from ..._results.findings import Finding, note
 from ..result import advice
-from ..result.estimate import Estimate, with_findings
+from ..sums import Weighted
 
 # The instruments that together have this much of a side's weight stand for that side.
 _MOST = 0.8
@@ -17,30 +19,56 @@ _MOST = 0.8
 _NAMED = 3
 
 
-def with_estimand(result: Estimate, samples: Samples, weight: Array, treatment: Array) -> Estimate:
-    """`weight` is positive under the instruments that raise uptake. `treatment` is A~."""
-    names, z = samples.instruments, samples.instrument
-    raising, lowering = weight.clip(0), -weight.clip(max=0)
-    if samples.instrument_columns is not None or not (raising.any() and lowering.any()):
-        return result
-    moved = raising * (treatment - np.average(treatment, weights=lowering))
-    parts = np.bincount(z, moved, len(names)) / (moved.sum() or np.inf)
-    summaries = zip(result.diagnostics.instruments, parts.tolist(), strict=True)
-    instruments = tuple(replace(summary, weight=part) for summary, part in summaries)
-    leading, references = _leading(parts), np.bincount(z, lowering, len(names)) / lowering.sum()
+@dataclass(frozen=True)
+class Sides:
+    """(2, K) each, for the positive weights and then for the size of the negative ones."""
 
-    among, sentences = result.among, []
+    weights: Annotated[Array, Weighted(1)]
+    treatments: Annotated[Array, Weighted(1)]
+    """The sums of weight * A~."""
+
+    @classmethod
+    def of(cls, samples: Samples, weight: Array, treatment: Array) -> Sides:
+        sides, arms = np.array([weight, -weight]).clip(0).T, len(samples.instruments)
+        sums = (
+            by_arm(samples.instrument, one, arms).T for one in (sides, sides * treatment[:, None])
+        )
+        return cls(*sums)
+
+    @property
+    def sign(self) -> float:
+        """The weights times this are positive under the instruments that raise uptake."""
+        return float(np.sign(self.treatments[0].sum() - self.treatments[1].sum()))
+
+
+class Estimand(NamedTuple):
+    among: str
+    parts: list[float]
+    """Each instrument's share of the moved users."""
+    sentences: list[str]
+    findings: list[Finding]
+
+
+def estimand(sides: Sides, samples: Samples, among: str) -> Estimand:
+    """Of the `samples`, only the instruments count."""
+    names, order = samples.instruments, slice(None, None, int(sides.sign) or 1)
+    (raising, lowering), (raised, lowered) = sides.weights[order], sides.treatments[order]
+    if samples.instrument_columns is not None or not (
+        sides.sign and raising.any() and lowering.any()
+    ):
+        return Estimand(among, [math.nan] * len(names), [], [])
+    moved = raised - raising * lowered.sum() / lowering.sum()
+    parts = moved / (moved.sum() or np.inf)
+    leading, sentences = _leading(parts), []
     is_even = len(leading) == len(names) - 1 > 1
     if among == advice.MOVED and len(leading) <= _NAMED and not is_even:
         among = f"the users whom {listed(names, leading)} move{'s' * (len(leading) == 1)}"
     elif among == advice.MOVED and not is_even:
         share = parts[leading].sum()
         sentences.append(f"{listed(names, leading)} have {min(share, 1):.0%} of the weight.")
-    findings = _comparison(samples, leading, references)
+    findings = _comparison(samples, leading, lowering / lowering.sum())
     sentences += [one.message.partition(_REMEDY)[0] for one in findings]
-    diagnostics = replace(result.diagnostics, instruments=instruments)
-    result = replace(result, among=among, diagnostics=diagnostics, _caveats=tuple(sentences))
-    return with_findings(result, *result.findings, *findings)
+    return Estimand(among, parts.tolist(), sentences, findings)
 
 
 _REMEDY = " If they reach"

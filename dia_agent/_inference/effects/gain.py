@@ -33,11 +33,12 @@ def gain_over_uniform(samples: Samples, fit: Martingale) -> float:
     return total(propensities) / (total(uniform) or math.nan)
 
 
-def gain_over_fixed(samples: Samples, fit: Martingale) -> float:
+def gain_over_fixed(samples: Samples, fit: Martingale, users: int) -> float:
     """The information that the score really had, over that of the fixed split with a control.
 
     Raw uptakes would flatter the nudges that were lucky, and so would the design's prior, which
-    expects nudges to differ. Here they are alike until the data show otherwise.
+    expects nudges to differ. Here they are alike until the data show otherwise. The samples stand
+    for so many `users`.
     """
     control, terms = samples.nudges.control, fit.terms
     if control is None:
@@ -50,7 +51,7 @@ def gain_over_fixed(samples: Samples, fit: Martingale) -> float:
     own = slope**2 / (np.mean(weight**2 * terms.variance[rows]) or math.nan)
     tables = model.tables(x)
     uptake, variance = (table.mean(axis=0) for table in tables)
-    precision = len(samples) / (float(samples.treatment.var()) or math.inf)
+    precision = users / (float(samples.treatment.var()) or math.inf)
     # What the best known instrument shares with the others is the error of their common level.
     unseen = model.uptake.uncertainty(x) ** 2
     fixed = fixed_split_information(uptake, unseen - unseen.min(), variance, control, precision)

@@ -14,7 +14,8 @@ rare nudge's three users raises no alarm. Bonferroni's correction shares alpha o
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,28 +40,18 @@ _EXTREME, _FEW, _FEW_SHARE = 3.0, 2, 0.01
 _Z_OF_POWER = 0.8416
 
 
-def guardrails(
-    samples: Samples, metric: str, *, rise_harms: bool, level: float, comparisons: int
+def compared(
+    sums: GuardrailSums,
+    scaling: Scaling,
+    samples: Samples,
+    metric: str,
+    *,
+    rise_harms: bool,
+    level: float,
+    comparisons: int,
 ) -> list[Guardrail]:
-    """`samples` have the metric as their outcome, and it is known for all of them.
-
-    The `level` holds for all looks and `comparisons` together.
-    """
-    control, arms = samples.nudges.control or 0, len(samples.instruments)
-    counts, samples = (
-        np.bincount(samples.instrument, minlength=arms),
-        samples.take(samples.left_to_chance()),
-    )
-    values = _winsorized(samples.outcome)
-    capped, samples = (
-        int(np.count_nonzero(values != samples.outcome)),
-        replace(samples, outcome=values),
-    )
-    residual = detrended(samples.outcome, _TRAIL)
-    squares = float(residual @ residual)
-    # 1 for a rare event of size 1, and 1.7 standard deviations for a normal metric.
-    scale = math.sqrt(np.square(residual) @ np.square(residual) / squares) if squares else 1.0
-    sums = _Sums(samples, residual / scale, control)
+    """The `level` holds for all looks and `comparisons`. The `samples` name the instruments."""
+    control, arms, scale = samples.nudges.control or 0, len(samples.instruments), scaling.scale
     threshold, other_side = np.log(comparisons / (1 - level) / np.array([_FOR_HARM, 1 - _FOR_HARM]))
     thresholds = np.array([threshold, other_side] if rise_harms else [other_side, threshold])
 
@@ -74,7 +65,7 @@ def guardrails(
             for total, weight in zip(sums.totals[:, z], sums.weights[:, z], strict=True)
         )
         (low, high), detectable = EVERYTHING, math.inf
-        if squares and not math.isnan(mean - usual):
+        if sums.squares and not math.isnan(mean - usual):
             low, high = (scale * end for end in sums.interval(z, thresholds))
             low, high = min(low, mean - usual), max(high, mean - usual)
             detectable = scale * sums.detectable(z, threshold)
@@ -88,56 +79,90 @@ def guardrails(
                 metric=metric,
                 nudge=samples.instruments[z],
                 control=samples.instruments[control],
-                n=int(counts[z]),
+                n=int(sums.assigned[z]),
                 mean=float(mean),
                 control_mean=float(usual),
                 difference=float(mean - usual),
                 interval=(float(low), float(high)),
                 harms=bool(harms[z]),
                 detectable=float(detectable),
-                capped=capped,
+                capped=int(sums.capped),
             )
         )
     return results
 
 
-def _winsorized(values: Array) -> Array:
-    """One huge value would set the scale of every bet, and so hide any harm among the rest.
+class Scaling(NamedTuple):
+    """It does not depend on who got which nudge, so the test stays exact.
 
-    The cap does not depend on who got which nudge, so the test stays exact.
+    Values are kept between `low` and `high`. One huge value would set the scale of every bet, and
+    so hide any harm among the rest.
     """
-    median = np.median(values) if len(values) else 0.0
-    distances = np.sort(np.abs(values[values != median] - median))
-    few = _FEW + int(_FEW_SHARE * len(distances))
-    if len(distances) <= few:
-        return values
-    reach = _EXTREME * distances[-few - 1]
-    return np.asarray(values.clip(median - reach, median + reach))
+
+    low: float
+    high: float
+    scale: float
+
+    @classmethod
+    def fit(cls, samples: Samples) -> Scaling:
+        values = samples.outcome[samples.left_to_chance()]
+        median = float(np.median(values)) if len(values) else 0.0
+        distances = np.sort(np.abs(values[values != median] - median))
+        few = _FEW + int(_FEW_SHARE * len(distances))
+        reach = _EXTREME * distances[-few - 1] if len(distances) > few else math.inf
+        squares = detrended(values.clip(median - reach, median + reach), _TRAIL) ** 2
+        # 1 for a rare event of size 1, and 1.7 standard deviations for a normal metric.
+        scale = math.sqrt(squares @ squares / squares.sum()) if squares.any() else 1.0
+        return cls(median - reach, median + reach, scale)
 
 
-class _Sums:
+@dataclass(frozen=True)
+class GuardrailSums:
     """For each instrument, over its own users and the control's."""
 
-    def __init__(self, samples: Samples, residual: Array, control: int) -> None:
+    assigned: Array
+    users: Array
+    """Those who were left to chance."""
+    capped: int
+    squares: float
+    score: Array
+    seen: Array
+    expected: Array
+    cost: Array
+    weights: Array
+    totals: Array
+    """Of the overlap weights, and of the metric under them: the nudge's, then the control's."""
+
+    @classmethod
+    def of(cls, samples: Samples, scaling: Scaling) -> GuardrailSums:
+        random = samples.take(samples.left_to_chance())
+        values = random.outcome.clip(scaling.low, scaling.high)
+        sums = cls.of_residuals(
+            replace(random, outcome=values), detrended(values, _TRAIL) / scaling.scale
+        )
+        assigned = np.bincount(samples.instrument, minlength=len(samples.instruments))
+        return replace(sums, assigned=assigned, capped=int((values != random.outcome).sum()))
+
+    @classmethod
+    def of_residuals(cls, samples: Samples, residual: Array) -> GuardrailSums:
         assert samples.probabilities is not None
-        arms = len(samples.instruments)
-        self.users = np.bincount(samples.instrument, minlength=arms)
-        self.score, self.seen, self.expected = np.zeros((3, arms))
-        self.cost = np.zeros((arms, len(_BETS)))
-        self.weights, self.totals = np.zeros((2, 2, arms))
-        """Of the overlap weights, and of the metric under them: the nudge's, then the control's."""
+        control, arms = samples.nudges.control or 0, len(samples.instruments)
+        (score, seen, expected), cost = np.zeros((3, arms)), np.zeros((arms, len(_BETS)))
+        weights, totals = np.zeros((2, 2, arms))
         for rows in chunks(0, len(samples), arms):
             propensities, z = samples.probabilities(rows), samples.instrument[rows, None]
             odds = propensities / np.maximum(propensities + propensities[:, [control]], 1e-300)
             own, others = (z == np.arange(arms)) * (1 - odds), (z == control) * odds
             variance, r = own * odds + others * (1 - odds), residual[rows]
             stakes = np.minimum(np.abs(r)[:, None] * _BETS, _LARGEST)
-            self.score += r @ (own - others)
-            self.seen += r**2 @ (own - others) ** 2
-            self.expected += r**2 @ variance
-            self.cost += variance.T @ (np.expm1(stakes) - stakes)
-            self.weights += own.sum(axis=0), others.sum(axis=0)
-            self.totals += samples.outcome[rows] @ own, samples.outcome[rows] @ others
+            score += r @ (own - others)
+            seen += r**2 @ (own - others) ** 2
+            expected += r**2 @ variance
+            cost += variance.T @ (np.expm1(stakes) - stakes)
+            weights += own.sum(axis=0), others.sum(axis=0)
+            totals += samples.outcome[rows] @ own, samples.outcome[rows] @ others
+        users, squares = np.bincount(samples.instrument, minlength=arms), float(residual @ residual)
+        return cls(users, users, 0, squares, score, seen, expected, cost, weights, totals)
 
     def detectable(self, z: int, threshold: float) -> float:
         """The difference that these users would show four times in five."""

@@ -11,12 +11,12 @@ effect times the extra uptake would not do, since the effect leans on those who 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._models.data.samples import Samples, by_cluster, chunks
+from ..._models.data.samples import Array, Samples, by_cluster, chunks
 from ..intervals.inversion import Interval, wald_interval
 from ..result.estimate import Added, Estimate, leading_interval
 
@@ -35,20 +35,29 @@ class Impact(NamedTuple):
     interval: Interval
 
 
-def with_totals(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
-    """The samples' probabilities must be the true ones."""
-    control = samples.nudges.control
-    if control is None or samples.probabilities is None:
-        return result
-    chance = np.empty(len(samples))
-    for rows in chunks(0, len(samples), len(samples.instruments)):
-        chance[rows] = samples.probabilities(rows)[:, control]
-    contrast = (chance > 0) - (samples.instrument == control) / np.maximum(chance, 1e-300)
-    terms = (
-        by_cluster(one * contrast, samples.cluster) for one in (scores.treatment, scores.outcome)
-    )
-    uptake, outcome = ((float(one.sum()), float(np.linalg.norm(one))) for one in terms)
-    return replace(result, _added=Added(int(np.count_nonzero(chance)), uptake, outcome))
+@dataclass(frozen=True)
+class ImpactSums:
+    users: int
+    sums: Array
+    """Of the uptake's terms and of the outcome's, and so are `squares`."""
+    squares: Array
+
+    @classmethod
+    def of(cls, samples: Samples, scores: Scores) -> ImpactSums:
+        """The samples have a control, and their probabilities are the true ones."""
+        assert samples.probabilities is not None
+        control, chance = samples.nudges.control, np.empty(len(samples))
+        for rows in chunks(0, len(samples), len(samples.instruments)):
+            chance[rows] = samples.probabilities(rows)[:, control]
+        contrast = (chance > 0) - (samples.instrument == control) / np.maximum(chance, 1e-300)
+        values = scores.treatment, scores.outcome
+        terms = np.array([by_cluster(one * contrast, samples.cluster) for one in values])
+        return cls(int(np.count_nonzero(chance)), terms.sum(axis=1), (terms**2).sum(axis=1))
+
+    def added(self) -> Added:
+        return Added(
+            int(self.users), *zip(self.sums.tolist(), np.sqrt(self.squares).tolist(), strict=True)
+        )
 
 
 def impact(estimate: Estimate) -> Impact | None:

@@ -3,117 +3,107 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from ..._models.data.linear_columns import LinearColumns
-from ..._models.data.samples import Array, Samples, spaced
+from ..._models.data.samples import Array, Samples
+from ..._results.findings import Finding
 from ..diagnostics import homogeneity
-from ..diagnostics.units import Units
-from ..intervals.inversion import EVERYTHING, Totals, wald_interval
+from ..intervals.history import LEAST_DISTINCT_OUTCOMES, Steps, is_unusual
+from ..intervals.inversion import EVERYTHING, NOBODY, ScoreSums, Totals
 from ..result import advice
-from ..result.estimate import Estimate, with_findings
 from ..result.parts import Effect
 from ..score.scores import Scores
-from .contrasts import Contrasts, lowest_uptake
-from .segments import segments
-
-# The usual rule for a normal approximation to a count.
-LEAST_DISTINCT_OUTCOMES = 5
+from ..sums import JOINED, total
+from .contrasts import Contrasts
+from .segments import Segment
 
 
-def is_unusual(outcome: Array) -> Array:
-    """Which outcomes differ from the usual one. Only they tell how noisy the outcome is."""
-    unusual: Array = outcome != np.median(outcome[spaced(len(outcome), 101)])
-    return unusual
-
-
-def is_varied(outcome: Array) -> bool:
-    return bool(np.count_nonzero(is_unusual(outcome)) >= LEAST_DISTINCT_OUTCOMES)
-
-
-def with_contrasts(result: Estimate, samples: Samples, units: Units, scores: Scores) -> Estimate:
-    """What each nudge did to the outcome, and the effect among the users whom it moves."""
-    control = samples.nudges.control
-    against = cache(partial(Contrasts.of, units, scores.outcome, scores.treatment))
-    instruments = []
-    for z, summary in enumerate(result.diagnostics.instruments):
-        contrast, error = against(control or 0).intent_to_treat(z)
-        interval = wald_interval(contrast, error, result.level)
-        instruments.append(
-            replace(summary, intent_to_treat=contrast, intent_to_treat_interval=interval)
-        )
-
-    reference = lowest_uptake(units, scores.treatment) if control is None else control
-    arms = len(samples.instruments)
-    counts = np.bincount(samples.instrument, minlength=arms)
-    unusual = np.bincount(samples.instrument, is_unusual(samples.outcome), arms)
-    nudges = [
-        _effect(
-            name,
-            against(reference).ratio(z),
-            result.level,
-            n=int(counts[z]),
-            usable=unusual[z] >= LEAST_DISTINCT_OUTCOMES,
-        )
-        for z, name in enumerate(samples.instruments)
+def by_nudge(
+    names: Sequence[str], contrasts: Contrasts, reference: int, users: Array, level: float
+) -> tuple[Effect, ...]:
+    """The effect among those whom each nudge moves. `users` are (2, K): all, and the unusual."""
+    return tuple(
+        _effect(name, contrasts.ratio(z), level, *users[:, z])
+        for z, name in enumerate(names)
         if z != reference
-    ]
-    checks = replace(
-        result.diagnostics, instruments=tuple(instruments), reference=samples.instruments[reference]
     )
-    return replace(result, nudges=tuple(nudges), diagnostics=checks)
 
 
-def with_periods(result: Estimate, samples: Samples, scores: Scores) -> Estimate:
-    parts = homogeneity.periods(len(samples)) if samples.in_order else []
-    periods = [
-        _effect(
-            f"samples {rows.start + 1:,} to {rows.stop:,}",
-            scores.average.part(rows).totals()[0],
-            result.level,
-            n=rows.stop - rows.start,
-            usable=is_varied(samples.outcome[rows]),
+def period_ends(steps: Steps) -> Array:
+    """In steps. There are none if the periods would be too short."""
+    rows = steps.score.rows.cumsum()
+    return np.searchsorted(rows, [one.stop for one in homogeneity.periods(rows[-1])], "right")
+
+
+def by_period(steps: Steps, ends: Array, level: float) -> tuple[Effect, ...]:
+    effects, first = [], 1
+    totals = steps.score.grouped(ends).totals()
+    for own, (start, stop) in zip(totals, pairwise([0, *ends]), strict=True):
+        count, outcomes = steps.score.rows[start:stop].sum(), steps.outcomes[start:stop]
+        is_varied = outcomes[:, 0].min(initial=np.inf) < outcomes[:, 1].max(initial=-np.inf)
+        name = f"samples {first:,} to {first + count - 1:,}"
+        effects.append(
+            _effect(name, own, level, count, is_varied * steps.unusual[start:stop].sum())
         )
-        for rows in parts
-    ]
-    return replace(result, periods=tuple(periods))
+        first += count
+    return tuple(effects)
 
 
-def with_segments(result: Estimate, samples: Samples, scores: Scores, varies: bool) -> Estimate:
-    effects, p_values = [], {}
-    for covariate, parts in segments(samples.covariates):
-        own = [scores.within(rows) for _, rows in parts]
-        p_values[covariate] = homogeneity.shared_effect(own, result.effect)
-        for (name, rows), score in zip(parts, own, strict=True):
-            usable = is_varied(samples.outcome[rows])
-            effects.append(_effect(name, score.totals()[0], result.level, len(rows), usable))
-    differing = [repr(name) for name, p in p_values.items() if p * len(p_values) < advice.WARNING]
-    if differing and not varies:
+@dataclass(frozen=True)
+class SegmentSums:
+    scores: ScoreSums
+    unusual: Array
+
+    @classmethod
+    def of(cls, segments: Sequence[Segment], samples: Samples, scores: Scores) -> SegmentSums:
+        sums, unusual = [], []
+        for rows in (one.rows(samples.covariates) for one in segments):
+            sums.append(ScoreSums.of(scores.within(rows) if len(rows) else NOBODY))
+            unusual.append(is_unusual(samples.outcome[rows]).sum())
+        return cls(total(sums, JOINED), np.array(unusual))
+
+    def effects(
+        self, segments: Sequence[Segment], effect: float, level: float
+    ) -> tuple[tuple[Effect, ...], list[Finding]]:
+        """With a warning if they differ."""
+        effects, p_values = list[Effect](), {}
+        totals, rows = self.scores.totals(), self.scores.rows
+        for covariate, members in groupby(
+            np.flatnonzero(rows).tolist(), lambda one: segments[one].covariate
+        ):
+            if len(own := [*members]) > 1:
+                p_values[covariate] = homogeneity.shared_effect(self.scores.only(own), effect)
+                effects += (
+                    _effect(segments[one].label, totals[one], level, rows[one], self.unusual[one])
+                    for one in own
+                )
+        differing = [
+            repr(name) for name, p in p_values.items() if p * len(p_values) < advice.WARNING
+        ]
         finding = advice.filled(advice.EFFECT_VARIES, names=", ".join(differing))
-        result = with_findings(result, finding, *result.findings)
-    return replace(result, segments=tuple(effects))
+        return tuple(effects), [finding] * bool(differing)
 
 
-def with_modifiers(result: Estimate, modifiers: LinearColumns, scores: Scores) -> Estimate:
-    slopes = []
-    for term, score in zip(modifiers.terms, scores.slopes, strict=True):
-        (totals,) = score._replace(outcome=score.outcome / term.scale).totals()
-        slope = _effect(term.name, totals, result.level, result.n)
-        if math.isfinite(slope.std_error):
-            slope = replace(slope, std_error=std_error(totals, scores))
-        slopes.append(slope)
-    return replace(result, modifiers=tuple(slopes))
+def by_modifier(
+    modifiers: LinearColumns, slopes: ScoreSums, level: float, n: int, deflation: float
+) -> tuple[Effect, ...]:
+    """`deflation` is taken out of the standard errors' squares."""
+    effects = []
+    for term, totals in zip(modifiers.terms, slopes.totals(), strict=True):
+        one = _effect(term.name, totals, level, n)
+        low, high = (end / term.scale for end in one.interval)
+        error = one.std_error / term.scale / math.sqrt(deflation)
+        effects.append(Effect(one.name, one.effect / term.scale, error, (low, high), n))
+    return tuple(effects)
 
 
-def _effect(name: str, totals: Totals, level: float, n: int, usable: bool = True) -> Effect:
+def _effect(name: str, totals: Totals, level: float, n: float, unusual: float = math.inf) -> Effect:
     interval = totals.interval(level)
-    if not usable or interval == EVERYTHING:
-        return Effect(name, math.nan, math.inf, EVERYTHING, n)
-    return Effect(name, totals.effect, totals.std_error, interval, n)
-
-
-def std_error(totals: Totals, scores: Scores) -> float:
-    return totals.std_error / math.sqrt(scores.average.inflation if scores.plain_error else 1)
+    if unusual < LEAST_DISTINCT_OUTCOMES or interval == EVERYTHING:
+        return Effect(name, math.nan, math.inf, EVERYTHING, int(n))
+    return Effect(name, totals.effect, totals.std_error, interval, int(n))

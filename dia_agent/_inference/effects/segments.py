@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,38 +14,49 @@ from ..._models.data.samples import Array, Categories, Covariates, spaced
 _MOST_LEVELS = 12
 
 
-def segments(covariates: Covariates) -> Iterator[tuple[str, list[tuple[str, Array]]]]:
-    """Each covariate with its labels and rows: its most frequent levels, or its thirds."""
-    for name, column in covariates.columns.items():
-        parts = _levels(name, column) if isinstance(column, Categories) else _ranges(name, column)
-        parts = [(label, np.flatnonzero(mask)) for label, mask in parts if mask.any()]
-        if len(parts) > 1:
-            yield name, parts
+class Segment(NamedTuple):
+    covariate: str
+    label: str
+    level: str | None = None
+    span: tuple[float, float] | None = None
+    """Of a number: above the first and up to the second. None for a missing one."""
+
+    def rows(self, covariates: Covariates) -> Array:
+        column = covariates.columns[self.covariate]
+        if isinstance(column, Categories):
+            return np.flatnonzero(column.equals(self.level))
+        if self.span is None:
+            return np.flatnonzero(np.isnan(column))
+        return np.flatnonzero((self.span[0] < column) & (column <= self.span[1]))
 
 
-def _levels(name: str, column: Categories) -> list[tuple[str, Array]]:
-    levels = sorted((level for level, _ in column.by_frequency()[:_MOST_LEVELS]), key=str)
-    return [
-        (
-            f"{name} is missing" if level is None else f"{name} = {level}",
-            column.recoded([level]) == 0,
+def segments_of(covariates: Covariates) -> tuple[Segment, ...]:
+    """For each covariate, its most frequent levels, or its thirds."""
+    return tuple(
+        segment
+        for name, column in covariates.columns.items()
+        for segment in (
+            _levels(name, column) if isinstance(column, Categories) else _ranges(name, column)
         )
-        for level in levels
-    ]
+    )
 
 
-def _ranges(name: str, column: Array) -> list[tuple[str, Array]]:
-    missing = np.isnan(column)
-    known = column[~missing]
+def _levels(name: str, column: Categories) -> Iterator[Segment]:
+    for level in sorted((level for level, _ in column.by_frequency()[:_MOST_LEVELS]), key=str):
+        yield Segment(name, f"{name} is missing" if level is None else f"{name} = {level}", level)
+
+
+def _ranges(name: str, column: Array) -> Iterator[Segment]:
+    known = column[~np.isnan(column)]
     sample = np.sort(known[spaced(len(known), 20_000)])
-    values = np.unique(sample)
-    if len(values) <= 3:
-        parts = [(f"{name} = {number(value)}", column == value) for value in values]
+    if len(values := np.unique(sample)) <= 3:
+        labelled = [(f"{name} = {number(x)}", (np.nextafter(x, -np.inf), x)) for x in values]
     else:
         low, high = sample[len(sample) // 3], sample[2 * len(sample) // 3]
-        parts = [
-            (f"{name} ≤ {number(low)}", column <= low),
-            (f"{number(low)} < {name} ≤ {number(high)}", (low < column) & (column <= high)),
-            (f"{name} > {number(high)}", column > high),
+        labelled = [
+            (f"{name} ≤ {number(low)}", (-np.inf, low)),
+            (f"{number(low)} < {name} ≤ {number(high)}", (low, high)),
+            (f"{name} > {number(high)}", (high, np.inf)),
         ]
-    return [*parts, (f"{name} is missing", missing)]
+    yield from (Segment(name, label, span=span) for label, span in labelled)
+    yield Segment(name, f"{name} is missing")

@@ -9,14 +9,16 @@ answer is the whole line.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from ..._models.data.samples import Array, by_cluster
+from ..sums import JOINED, LATEST, Weighted, total
 
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
@@ -63,47 +65,129 @@ class Score(NamedTuple):
 
     def totals(self, ends: Array | None = None) -> list[Totals]:
         """The sums over the first `end` rows, for each of the increasing `ends`."""
-        count = len(self.weight)
-        ends = np.array([count]) if ends is None else ends
-        # Sums about the root lose no digits when the noise is small beside the effect.
-        origin = float(np.nan_to_num(self.root()))
-        term, slope = self.terms(origin)
-        term_ends = ends
-        if self.cluster is not None:
-            term_ends = np.searchsorted(np.flatnonzero(np.diff(self.cluster, prepend=-1)), ends)
-        powers = _cumulative_powers(term, slope, term_ends)
-        pair = self.pairs[0] - origin * self.pairs[1], self.pairs[1]
-        powers[:, 2, 0] += pair[0] ** 2 * ends / count
-        powers[:, 1, 1] += pair[0] * pair[1] * ends / count
-        powers[:, 0, 2] += pair[1] ** 2 * ends / count
-        weights, treatments, weighted_rows = (
-            _cumulative(values, ends)
-            for values in (self.weight**2, self.treatment**2, 1.0 * (self.weight != 0))
+        return ScoreSums.of(self, ends).so_far().totals()
+
+
+NOBODY = Score(*np.zeros((3, 0)))
+_DEGREES = np.add.outer(range(4), range(4))
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    """All that intervals need of a score, for each of P parts of its rows."""
+
+    origin: Annotated[Array, LATEST]
+    """The effect at which the terms are taken."""
+    powers: Annotated[Array, Weighted(_DEGREES)]
+    """(P, 4, 4): the sums of term^i slope^j, for i + j from 1 to 3."""
+    weights: Annotated[Array, Weighted(2)]
+    """Of the squares, and so are `treatments`."""
+    treatments: Array
+    rows: Array
+    weighted_rows: Array
+    unit: Annotated[Array, LATEST]
+    extra_variance: Annotated[Array, LATEST]
+    inflation: Annotated[Array, LATEST]
+
+    @classmethod
+    def of(cls, score: Score, ends: Array | None = None) -> ScoreSums:
+        """The parts end at these rows. A cluster belongs to the part in which it begins."""
+        count = len(score.weight)
+        ends = term_ends = np.array([count]) if ends is None else ends
+        if score.cluster is not None:
+            term_ends = np.searchsorted(np.flatnonzero(np.diff(score.cluster, prepend=-1)), ends)
+        term, slope = score.terms(0)
+        # The least terms lose no digits when the noise is small beside the effect.
+        origin = float(term @ slope) / (float(slope @ slope) or math.inf)
+        powers, rows = _powers(term - origin * slope, slope, term_ends), np.diff(ends, prepend=0)
+        pair = np.array([score.pairs[0] - origin * score.pairs[1], score.pairs[1]])
+        powers[:, [2, 1, 0], [0, 1, 2]] += np.outer(
+            rows / max(count, 1), pair[[0, 0, 1]] * pair[[0, 1, 1]]
         )
-        clocks = weights * ends / np.where(treatments > 0, treatments, math.inf)
-        if self.unit is not None:
-            clocks *= self.unit[ends - 1] ** 2
+        alike = np.ones(len(ends))
+        return cls(
+            origin=origin * alike,
+            powers=powers,
+            weights=between(score.weight**2, ends),
+            treatments=between(score.treatment**2, ends),
+            rows=rows,
+            weighted_rows=between(score.weight != 0, ends),
+            unit=alike if score.unit is None or not count else score.unit[ends - 1],
+            extra_variance=score.extra_variance * alike,
+            inflation=score.inflation * alike,
+        )
+
+    @classmethod
+    def of_each(cls, scores: Sequence[Score]) -> ScoreSums:
+        joined: ScoreSums = total([cls.of(score) for score in scores], JOINED)
+        return joined
+
+    @staticmethod
+    def aligned(blocks: Sequence[ScoreSums]) -> list[ScoreSums]:
+        """With one origin for each part, so that they can be added."""
+        sizes = np.array([one.powers[:, 0, 2] for one in blocks])
+        origin = (sizes * [one.origin for one in blocks]).sum(axis=0)
+        origin /= np.maximum(sizes.sum(axis=0), 1e-300)
+        return [one.about(origin) for one in blocks]
+
+    def about(self, origin: Array | float) -> ScoreSums:
+        """By the binomial theorem, since each term falls by its slope times the step."""
+        step, powers = self.origin - origin, self.powers.copy()
+        for i, j in zip(*np.nonzero(_DEGREES <= 3), strict=True):
+            for k in range(1, i + 1):
+                powers[:, i, j] += math.comb(i, k) * step**k * self.powers[:, i - k, j + k]
+        return replace(self, origin=self.origin - step, powers=powers)
+
+    def so_far(self) -> ScoreSums:
+        """Each part together with those before it."""
+        return self._merged(np.arange(len(self.rows)), lambda values: values.cumsum(axis=0))
+
+    def grouped(self, ends: Array) -> ScoreSums:
+        """The parts up to each of these ends as one."""
+        return self._merged(ends - 1, lambda values: between(values, ends))
+
+    def only(self, parts: Sequence[int]) -> ScoreSums:
+        return ScoreSums(**{name: getattr(self, name)[parts] for name in (*_SETTINGS, *_ADDITIVE)})
+
+    def at(self, effect: float) -> tuple[Array, Array, Array]:
+        """The sums of the terms at this effect, of their squares, and of their slopes."""
+        powers = self.about(effect).powers
+        return powers[:, 1, 0], powers[:, 2, 0].clip(0), powers[:, 0, 1]
+
+    def totals(self) -> list[Totals]:
+        clocks = self.weights * self.rows / np.where(self.treatments > 0, self.treatments, math.inf)
+        extra = self.extra_variance / np.maximum(self.rows, 1)
+        columns = self.powers, self.origin, extra, self.inflation, clocks * self.unit**2
         return [
-            Totals.of(sums, origin, self.extra_variance / end, self.inflation, clock)
-            if rows >= LEAST_ROWS
-            else Totals(math.nan)
-            for sums, end, clock, rows in zip(
-                powers.tolist(), ends.tolist(), clocks.tolist(), weighted_rows, strict=True
-            )
+            Totals.of(*own) if rows >= LEAST_ROWS else Totals(math.nan)
+            for rows, *own in zip(self.weighted_rows, *map(np.ndarray.tolist, columns), strict=True)
         ]
 
+    def _merged(self, last: Array, add: Callable[[Array], Array]) -> ScoreSums:
+        """`last` is the last part in each sum. An empty one has the settings before it."""
+        sizes = self.powers[:, 0, 2]
+        own = self.about(float(sizes @ self.origin) / (float(sizes.sum()) or math.inf))
+        last = np.maximum.accumulate(np.arange(len(sizes)) * (self.rows > 0))[last]
+        settings = {name: getattr(own, name)[last] for name in _SETTINGS}
+        return ScoreSums(**settings, **{name: add(getattr(own, name)) for name in _ADDITIVE})
 
-def _cumulative(values: Array, ends: Array) -> Array:
-    """The sum of the values before each end."""
+
+_SETTINGS = ("origin", "unit", "extra_variance", "inflation")
+_ADDITIVE = ("powers", "weights", "treatments", "rows", "weighted_rows")
+
+
+def between(values: Array, ends: Array) -> Array:
+    """The sum of the values from each end to the next, starting from the first value."""
     if len(ends) == 1:
-        return np.array([values[: ends[0]].sum()])
+        return np.array([values[: ends[0]].sum(axis=0)], float)
     starts = np.append(0, ends[:-1])
-    sums = np.add.reduceat(np.append(values[: ends[-1]], 0), starts)
-    return np.where(starts < ends, sums, 0).cumsum()
+    padded = np.concatenate([values[: ends[-1]], np.zeros((1, *values.shape[1:]))])
+    sums: Array = np.add.reduceat(padded, starts)
+    sums[starts == ends] = 0
+    return sums
 
 
-def _cumulative_powers(term: Array, slope: Array, ends: Array) -> Array:
-    """(ends, 4, 4): the sums of term^i slope^j before each end, for i + j from 1 to 3."""
+def _powers(term: Array, slope: Array, ends: Array) -> Array:
     powers = np.zeros((len(ends), 4, 4))
     products = {
         (1, 0): term,
@@ -113,10 +197,10 @@ def _cumulative_powers(term: Array, slope: Array, ends: Array) -> Array:
         (0, 2): slope**2,
     }
     for (i, j), values in products.items():
-        powers[:, i, j] = _cumulative(values, ends)
+        powers[:, i, j] = between(values, ends)
     for i, j in ((2, 0), (0, 2)):
-        powers[:, i + 1, j] = _cumulative(products[i, j] * term, ends)
-        powers[:, i, j + 1] = _cumulative(products[i, j] * slope, ends)
+        powers[:, i + 1, j] = between(products[i, j] * term, ends)
+        powers[:, i, j + 1] = between(products[i, j] * slope, ends)
     return powers
 
 

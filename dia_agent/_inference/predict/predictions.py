@@ -67,13 +67,19 @@ class Regressors:
         modifiers = LinearColumns.fit(samples.covariates.only(effect_modifiers), LEAST_ROWS)
         if enrolled is not None:
             modifiers = modifiers.centred_on(enrolled.covariates)
+        return replace(cls.given(samples, columns, modifiers), strata=strata)
+
+    @classmethod
+    def given(
+        cls, samples: Samples, columns: LinearColumns, modifiers: LinearColumns
+    ) -> Regressors:
         x = Table(
             lambda rows: columns(samples.covariates[rows], intercept=True),
             len(samples),
             1 + len(columns.terms),
         )
         m = modifiers(samples.covariates, intercept=True)
-        return cls(columns, modifiers, x, m, strata)
+        return cls(columns, modifiers, x, m, {})
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -102,31 +108,27 @@ def linear_fit(
         errors = deviation / np.sqrt(np.maximum(np.bincount(codes), 1))
         levels = None, *samples.covariates.categories(name).levels
         strata[name] = dict(zip(levels, map(Value, offsets[name], errors), strict=False))
+    by_slopes = np.zeros((len(scores), len(samples)))
+    for row, score in zip(by_slopes, scores, strict=True):
+        if np.isfinite(root := score.root()):
+            row[:] = score.weight * (score.outcome - root * score.treatment)
+            row *= np.sqrt(score.inflation) / (score.weight @ score.treatment)
     model = LinearCounterfactual(
         columns=regressors.columns,
         modifiers=regressors.modifiers,
         baseline=baseline,
         slopes=slopes,
         strata=strata,
-        covariance=_covariance(samples, regressors, scores, residual, inverse),
+        covariance=covariance_of(samples, regressors, by_slopes, residual, inverse),
     )
     return model, residual
 
 
-def _covariance(
-    samples: Samples,
-    regressors: Regressors,
-    scores: Sequence[Score],
-    residual: Array,
-    inverse: Array,
+def covariance_of(
+    samples: Samples, regressors: Regressors, by_slopes: Array, residual: Array, inverse: Array
 ) -> Array:
-    """Of the baseline and the slopes, from each row's influence. `inverse` is that of x'x."""
+    """Of the baseline and the slopes, given each row's influence on those. `inverse` is of x'x."""
     x, m = regressors.x, regressors.m
-    by_slopes = np.zeros((len(scores), len(samples)))
-    for row, score in zip(by_slopes, scores, strict=True):
-        if np.isfinite(root := score.root()):
-            row[:] = score.weight * (score.outcome - root * score.treatment)
-            row *= np.sqrt(score.inflation) / (score.weight @ score.treatment)
     width = x.shape[1] + m.shape[1]
     meat = np.zeros((width, width))
     whole = [slice(None)] if samples.cluster is not None else chunks(0, len(samples), width)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from ..._base.display import number
@@ -85,7 +85,7 @@ FEW_CLUSTERS = warning(
 UNBALANCED = distrust(
     "covariate_imbalance",
     "Covariate {names} is out of balance between the nudges (p = {p:.1g}). If it was measured "
-    "after the nudge, it biases the effect: name it in `without`, and the effect is {effect}. "
+    "after the nudge, it biases the effect: name it in `without`{effect}. "
     "Otherwise rows were dropped, or the probabilities are not those that were used.",
 )
 UNMOVED = warning(
@@ -131,6 +131,10 @@ OBSTACLES = {
 
 def filled(finding: Finding, **values: object) -> Finding:
     return replace(finding, message=finding.message.format(**values))
+
+
+def unbalanced(p_values: Mapping[str, float]) -> list[str]:
+    return [name for name, p_value in p_values.items() if p_value < ALARM]
 
 
 def advice(diagnostics: Diagnostics, *, bounded: bool) -> Iterator[Finding]:

@@ -11,7 +11,7 @@ from ..._models.data.table import Table
 from ..._models.outcome.nuisance import Features
 from ..._models.policy.information import weighted_sum
 from ..intervals.inversion import Score
-from .terms import LEAST_YIELD, Terms
+from .terms import LEAST_YIELD, Models, Terms
 
 # A slope joins the joint solution if this share of the users differ from the usual value,
 _COMMON = 0.05
@@ -19,7 +19,7 @@ _COMMON = 0.05
 _STRENGTH_A_COLUMN = 40
 _MOST_JOINT = 12
 # Stretches that are levelled: short enough to follow waves, and long enough to know what each told.
-_MOST_STRETCHES, _LEAST_STRETCH = 40, 250
+MOST_STRETCHES, _LEAST_STRETCH = 40, 250
 
 
 @dataclass(frozen=True)
@@ -33,20 +33,28 @@ class Martingale:
     def fit(cls, samples: Samples, *, varies: bool) -> Martingale:
         """From more than `FIRST_FIT` complete samples."""
         features = Features.fit(samples.covariates)
-        x = Table(
-            lambda rows: features(samples.covariates[rows]), len(samples), len(features.groups)
-        )
+        x = features.table(samples.covariates)
         return cls(Terms.fit(samples, x, features, varies=varies), features, x, varies)
+
+    @property
+    def models(self) -> Models:
+        """The latest, to describe users by. They cannot give later users their terms."""
+        return Models(self.features, self.terms.latest, self.terms.tally, np.zeros(0), np.zeros(0))
 
     def levelled(self, samples: Samples) -> Martingale:
         """With each stretch of users counting by their number, whatever its policy could tell."""
-        weight = self.terms.weight
-        slope = weight * self.terms.latest.uptake.lift(samples, self.x)
-        stretches = np.clip(len(weight) // _LEAST_STRETCH, 1, _MOST_STRETCHES)
-        stretch = np.arange(len(weight)) * stretches // len(weight)
-        relative = np.bincount(stretch, slope) / np.bincount(stretch) / (slope.mean() or np.inf)
-        weight = weight / np.maximum(relative, LEAST_YIELD)[stretch]
-        return replace(self, terms=replace(self.terms, weight=weight))
+        count = len(samples)
+        stretch = np.arange(count) * np.clip(count // _LEAST_STRETCH, 1, MOST_STRETCHES) // count
+        return self.reweighted(self.levelling(samples, stretch)[stretch])
+
+    def levelling(self, samples: Samples, stretch: Array) -> Array:
+        """The factor on the weights of each stretch, given each row's."""
+        slope = self.terms.weight * self.terms.latest.uptake.lift(samples, self.x)
+        means = np.bincount(stretch, slope) / np.bincount(stretch).clip(1)
+        return np.asarray(1 / np.maximum(means / (slope.mean() or np.inf), LEAST_YIELD))
+
+    def reweighted(self, factors: Array) -> Martingale:
+        return replace(self, terms=replace(self.terms, weight=self.terms.weight * factors))
 
     def untreated(self, samples: Samples, effect: float) -> Array:
         """The outcomes less the effect, and less the latest model of the baseline.
@@ -79,14 +87,14 @@ class Martingale:
         """The score of the average effect of those who took a binary treatment. It must vary."""
         gram, moments = self.x.products(self.x), self.x.products(treatment)
         chance = self.x @ np.linalg.lstsq(gram, moments, rcond=1e-10)[0]
-        score = self._score(slice(None), moments / treatment.sum())
+        score = self._score(slice(None), moments / (treatment.sum() or np.inf))
         return score._replace(weight=score.weight * chance.clip(0, 1))
 
     def slopes(self, m: Array) -> list[Score]:
         """The scores of the effect's slopes on the columns of `m` after its intercept."""
         if m.shape[1] == 1:
             return []
-        inverse = np.linalg.solve(m.T @ m, np.eye(m.shape[1]))
+        inverse = np.linalg.inv(_gram(m))
         projected = self._projected(m)
         scores = []
         for j in range(1, m.shape[1]):
@@ -142,7 +150,7 @@ class Martingale:
 
     def _projected(self, m: Array) -> Array:
         """(blocks, columns): each pilot's regression on `m`."""
-        return self.terms.pilots @ np.linalg.solve(m.T @ m, self.x.products(m).T).T
+        return self.terms.pilots @ np.linalg.solve(_gram(m), self.x.products(m).T).T
 
     def _score(self, rows: Array | slice, mean: Array) -> Score:
         pilot, treatment = (
@@ -151,3 +159,8 @@ class Martingale:
         )
         outcome = self.terms.residual[rows] + pilot * treatment
         return Score(self.terms.weight[rows], outcome, treatment, unit=self.terms.unit[rows])
+
+
+def _gram(m: Array) -> Array:
+    """A modifier may be constant within one block, which then says nothing of its slope."""
+    return np.asarray(m.T @ m + 1e-10 * len(m) * np.eye(m.shape[1]))

@@ -21,7 +21,8 @@ would only make the times' weights uneven.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -48,9 +49,9 @@ _POLICY_TRAIL = 50
 # a 4% chance beside others with 50%, but not a user for whom the policy chose useless nudges.
 LEAST_YIELD = 0.15
 # Mean uptakes are refreshed after every stretch. All else is slow to fit and slow to change, and is
-# refitted once the sample has grown by this factor: the first up to that many rows, while it is
-# still being learned who responds, and then the second.
-_REFIT_GROWTH, _MANY_ROWS, _LATER_REFIT_GROWTH = 1.3, 50_000, 2.0
+# refitted once the sample has grown by this factor.
+_REFIT_GROWTH = 1.3
+_COLUMNS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,12 +79,12 @@ class Terms:
         """`x` are the samples' features."""
         count, width = len(samples), max(len(samples.instruments), x.shape[1])
         ends = stretch_ends(count)
-        weight, residual, treatment, variance, capped = columns = np.zeros((5, count))
-        unit, pilots, refit_at = np.zeros(count), [np.zeros(x.shape[1])], 0.0
+        columns = weight, *_, unit = np.zeros((_COLUMNS, count))
+        pilots, refit_at = [np.zeros(x.shape[1])], 0.0
         past: _Past | None = None
         for stretches, (start, stop) in enumerate(pairwise(ends), 1):
             if past is None or start >= refit_at:
-                refit_at = start * (_REFIT_GROWTH if start < _MANY_ROWS else _LATER_REFIT_GROWTH)
+                refit_at = start * _REFIT_GROWTH
                 earlier = samples.take(slice(start))
                 slopes = fit_slopes(earlier, x.__getitem__, features)
                 if past is None or slopes.level is not None:
@@ -103,27 +104,103 @@ class Terms:
             direction = direction_of(nuisance.uptake, past.exposure, tally, samples.nudges)
             unit[start:stop] = nuisance.uptake.widest_gap(x[spaced(start, 200)])
             for rows in chunks(start, stop, width):
-                # The trailing means need some rows before these.
-                lead = min(rows.start, TRAIL)
-                led = slice(rows.start - lead, rows.stop)
-                own = x[led]
-                terms = _terms(samples.take(led), own, nuisance, direction, varies)
-                columns[:, rows] = [column[lead:] for column in terms]
-                weight[rows] = _ratio(weight[rows], unit[rows])
-                past.add(rows, own[lead:], weight[rows])
+                own = _fill(columns, rows, samples, x, nuisance, direction, varies=varies)
+                past.add(rows, own, weight[rows])
         assert past is not None
+        latest = nuisance.refreshed(past.tally, samples)
+        return cls.of(columns, np.array(pilots), np.diff(ends, prepend=0), past.tally, latest)
+
+    @classmethod
+    def under(cls, models: Models, samples: Samples, x: Table, *, varies: bool) -> Terms:
+        """With models that were fitted on users before all of these."""
+        nuisance, count = models.nuisance, len(samples)
+        direction = direction_of(nuisance.uptake, models.exposure, models.tally, samples.nudges)
+        columns = np.zeros((_COLUMNS, count))
+        columns[-1] = nuisance.uptake.widest_gap(models.examples)
+        for rows in chunks(0, count, max(len(samples.instruments), x.shape[1])):
+            _fill(columns, rows, samples, x, nuisance, direction, varies=varies)
+        columns[0, 0] = 0  # The first has no recent level to be taken off.
+        return cls.of(columns, nuisance.effect[None], np.array([count]), models.tally, nuisance)
+
+    @classmethod
+    def of(
+        cls,
+        columns: Array,
+        pilots: Array,
+        lengths: Array,
+        tally: SufficientStatistics,
+        latest: Nuisance,
+    ) -> Terms:
+        weight, residual, treatment, variance, capped, unit = columns
         return cls(
             weight=weight,
             residual=residual,
             treatment=treatment,
             variance=variance,
             unit=unit,
-            pilots=np.array(pilots),
-            lengths=np.diff(ends, prepend=0),
-            tally=past.tally,
-            latest=nuisance.refreshed(past.tally, samples),
-            unmoved=float(capped[count // 2 :].mean()),
+            pilots=pilots,
+            lengths=lengths,
+            tally=tally,
+            latest=latest,
+            unmoved=float(capped[len(capped) // 2 :].mean()),
         )
+
+
+@dataclass(frozen=True)
+class Models:
+    """All that the terms of later users need of the earlier ones."""
+
+    features: Features
+    nuisance: Nuisance
+    tally: SufficientStatistics
+    exposure: Array
+    examples: Array
+    """The features of a few of those users."""
+
+    @classmethod
+    def fit(cls, samples: Samples, weight: Array, *, varies: bool) -> Models:
+        """From complete samples, and the weights that they have in the score."""
+        features = Features.fit(samples.covariates)
+        x = features.table(samples.covariates)
+        slopes = fit_slopes(samples, x.__getitem__, features)
+        past = _Past(samples, slopes)
+        for rows in chunks(0, *x.shape):
+            past.add(rows, x[rows], weight[rows])
+        nuisance = Nuisance.fit(samples, past.tally, slopes, x.__getitem__, features, varies=varies)
+        nuisance = nuisance.with_full_baseline(samples, x.__getitem__, features)
+        return cls(features, nuisance, past.tally, past.exposure, x[spaced(len(samples), 200)])
+
+    def uptake_of(self, samples: Samples, x: Table) -> SufficientStatistics:
+        """What later samples add, as one stretch."""
+        slopes = self.nuisance.slopes
+        tally = replace(SufficientStatistics.empty(samples, slopes), origin=self.tally.origin)
+        for rows in chunks(0, *x.shape):
+            tally.add(samples, rows, slopes, slopes.inputs(x[rows]))
+        return tally.as_one()
+
+    def refreshed(self, later: Sequence[SufficientStatistics], samples: Samples) -> Models:
+        tally = self.tally.followed_by(later)
+        return replace(self, tally=tally, nuisance=self.nuisance.refreshed(tally, samples))
+
+
+def _fill(
+    columns: Array,
+    rows: slice,
+    samples: Samples,
+    x: Table,
+    nuisance: Nuisance,
+    direction: Uptake,
+    *,
+    varies: bool,
+) -> Array:
+    """These rows of the columns, of which the last has their unit already. Returns their `x`."""
+    lead = min(rows.start, TRAIL)  # The trailing means need some rows before these.
+    led = slice(rows.start - lead, rows.stop)
+    own = x[led]
+    terms = _terms(samples.take(led), own, nuisance, direction, varies)
+    columns[:-1, rows] = [column[lead:] for column in terms]
+    columns[0, rows] = _ratio(columns[0, rows], columns[-1, rows])
+    return own[lead:]
 
 
 class _Past:

@@ -108,7 +108,7 @@ def first_row(start: Row, arrivals: Array, closes_at: Array | None) -> int:
 async def so_far(names: list[str], users: Array, tx: Transaction, state: State) -> dict[str, Array]:
     """Each metric's (2, users) values and their times. The users' arrivals are in order."""
     columns = {name: np.full((2, len(users)), np.nan) for name in names}
-    if not len(users):
+    if not (names and len(users)):
         return columns
     start, stop = int(users[0]) - 1, int(users[-1])
     read = await tx.columns(_IN_RANGE, experiment=state.id, start=start, stop=stop, names=names)

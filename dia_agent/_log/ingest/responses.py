@@ -11,6 +11,7 @@ from sqlalchemy import bindparam, select
 from ..._base.values import DAY
 from ..._definition.experiment import Experiment
 from ..._definition.requests import Event
+from ..blocks import touches
 from ..db.drivers import Transaction
 from ..db.statements import Among, Statement, of_experiment, of_experiment_unindexed, update
 from ..schema.tables import ASSIGNMENTS
@@ -184,5 +185,6 @@ async def read(
 async def save(tx: Transaction, state: State, responses: Collection[Response]) -> None:
     columns = {name: [getattr(one, name) for one in responses] for name in _FOLDED}
     await tx.write(_SAVE, experiment=state.id, row=[one.seq for one in responses], **columns)
+    await touches.touch(tx, state, (one.seq for one in responses))
     await metrics.clear(tx, state, [value for one in responses for value in one.cleared])
     await metrics.save(tx, state, [value for one in responses for value in one.metrics.values()])

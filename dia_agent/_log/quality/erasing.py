@@ -12,6 +12,7 @@ from sqlalchemy import ColumnElement, Table, Text, bindparam, func, literal_colu
 from ..._base.errors import LogUnavailableError
 from ..._base.ids import Sought, can_be_respelt
 from ..._base.values import clean_id
+from ..blocks import records
 from ..db import sqlite_file
 from ..db.database import CALLED_AT
 from ..db.drivers import Row, Transaction
@@ -137,6 +138,7 @@ async def _delete(log: Log, unit: str, found: _Found, tx: Transaction, state: St
         await erasures.count(tx, state, given[unit], user.assigned_at)
     await metrics.erase(tx, state, [user.seq for user in users])
     state.erased += len(users)
+    await records.erase(tx, state, [user.seq for user in users])
     state.completed -= sum(None not in (user.treatment, user.outcome) for user in users)
     state.treated -= sum(user.treatment is not None for user in users)
     # Another spelling may have been enrolled since it was found.

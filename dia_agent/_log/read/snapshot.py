@@ -2,36 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import bindparam, select
 
 from ..._definition.experiment import Experiment
 from ..._models.data.nudges import Nudges
-from ..._models.data.samples import Array, Samples
+from ..._models.data.samples import Array, Covariates, Samples
 from ..._models.policy.history import History, Regime
 from ..._results.status import Status
 from ..control import changes
 from ..control.changes import Change
 from ..control.definitions import planned
-from ..db.drivers import Row, Transaction
-from ..db.statements import Statement, of_experiment
+from ..db.drivers import Row
 from ..ingest import metrics
 from ..log import Log
 from ..quality import erasures
 from ..quality.erasures import Erasures
 from ..quality.traces import Traces, read_traces
-from ..schema.tables import ASSIGNMENTS
-from ..state import State, not_in
-from .columns import NEEDED, UserColumns
+from ..state import State
+from .columns import Progress, Responses, metric_columns, read_history, read_regime, read_responses
 from .status import read_status
 
-# Few enough to stay in the processor's cache, and that no read outlasts the database's timeout.
-_ROWS_A_READ = 4_000
+# Of the time to read all users: the rest is their covariates'.
+_RESPONSES_SHARE = 0.4
 
 
 class ValueColumn(NamedTuple):
@@ -70,7 +67,12 @@ class Snapshot:
     experiment: Experiment
     state: State
     enrolled: Samples
-    """A treatment or an outcome is NaN while its window is open."""
+    """A treatment or an outcome is NaN while its window is open.
+
+    They have covariates and probabilities only if all of them are `described`.
+    """
+    described: Array
+    """The rows of the users whom the `history` is of."""
     history: History
     serving: Regime
     status: Status
@@ -84,13 +86,15 @@ class Snapshot:
     traces: dict[str, Traces]
     erasures: list[Erasures]
     changes: list[Change]
-    extra: dict[str, list[Any]]
+    extra: dict[str, list[Any]] = field(default_factory=dict)
+    tracks: Mapping[str, Any] = field(default_factory=dict)
+    """By name, the sums that stand in for the users who are not described."""
 
 
 async def snapshot(
     log: Log,
     extra: Sequence[str] = (),
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = lambda share: None,
     *,
     wanted: Callable[[Experiment], Iterable[str]] = lambda experiment: (),
     traced: bool = True,
@@ -100,78 +104,75 @@ async def snapshot(
     `extra` names further columns to read as they are, and `wanted` picks the metrics to read.
     Unless it is `traced`, the doubts are left out.
     """
-    return await log.in_one_moment(partial(_snapshot, log, extra, progress, wanted, traced))
+
+    def of_responses(share: float) -> None:
+        progress(_RESPONSES_SHARE * share)
+
+    def of_history(share: float) -> None:
+        progress(1 - (1 - _RESPONSES_SHARE) * (1 - share))
+
+    async def reads() -> Snapshot:
+        names, arrivals = list(wanted(log.experiment)), range(1, (await log.state()).last_seq + 1)
+        columns = await read_responses(log, arrivals, names, of_responses)
+        data = await undescribed(log, columns, names, traced=traced)
+        return await described(log, data, extra=extra, progress=of_history)
+
+    return await log.in_one_moment(reads)
 
 
-async def _snapshot(
-    log: Log,
-    extra: Sequence[str],
-    progress: Callable[[float], None],
-    wanted: Callable[[Experiment], Iterable[str]],
-    traced: bool,
+async def undescribed(
+    log: Log, columns: Responses, names: list[str], *, traced: bool = True
 ) -> Snapshot:
-    status, state = await read_status(log), await log.state()
-    experiment = log.experiment
-    traces = await log.read(partial(read_traces, log)) if traced else {}
-    statement = _reading(tuple(dict.fromkeys((*NEEDED, *extra))))
-
-    async def piece(start: int, tx: Transaction, _: State) -> Row:
-        stop = min(start + _ROWS_A_READ, state.last_seq)
-        return await tx.columns(statement, experiment=state.id, start=start, stop=stop)
-
-    users = UserColumns(experiment, state.enrolled, extra)
-    for start in range(0, state.last_seq, _ROWS_A_READ):
-        users.add(await log.read(partial(piece, start)))
-        progress(min((start + _ROWS_A_READ) / state.last_seq, 1))
-    columns, arms = users.columns(), len(experiment.instruments)
+    """All but the users' covariates and probabilities. `names` are those of the metrics."""
+    state, experiment, nobody = await log.state(), log.experiment, np.zeros(0, int)
     values = {
         name: _response(experiment, name, columns, state) for name in ("treatment", "outcome")
     }
-    if names := list(wanted(experiment)):
-        values |= await _metrics(log, state, names, columns["seq"], columns["assigned_at"])
-
-    async def regime(version: int, paused: str) -> Regime:
-        policy = await log.read(lambda tx, _: log.policy(tx, version))
-        return Regime(policy, not_in(paused, arms))
-
-    history = History(
-        covariates=users.covariates(),
-        regimes=[await regime(*key) for key in users.regimes],
-        regime=columns["regime"],
-        eligible_sets=np.array([not_in(mask, arms) for mask in users.masks or [""]]),
-        eligible_set=columns["mask"],
-    )
-    enrolled = Samples(
-        instruments=tuple(experiment.instruments),
-        instrument=columns["instrument"],
-        treatment=values["treatment"].final,
-        outcome=values["outcome"].final,
-        covariates=history.covariates,
-        probabilities=history.probabilities,
-        nudges=Nudges.of(experiment.instruments, experiment.control, experiment.features),
-    )
-    serving = await regime(state.policy_version, state.paused)
+    starts = await log.read(metrics.starts) if names else {}
+    values |= {name: _metric(experiment, starts[name], columns, state) for name in names}
     return Snapshot(
         experiment=experiment,
         state=state,
-        enrolled=enrolled,
-        history=history,
-        serving=serving,
-        status=status,
+        enrolled=Samples(
+            instruments=tuple(experiment.instruments),
+            instrument=columns["instrument"],
+            treatment=values["treatment"].final,
+            outcome=values["outcome"].final,
+            covariates=Covariates({}, len(columns["seq"])),
+            probabilities=None,
+            nudges=Nudges.of(experiment.instruments, experiment.control, experiment.features),
+        ),
+        described=nobody,
+        history=(await read_history(log, nobody))[0],
+        serving=await read_regime(log, state.policy_version, state.paused),
+        status=await read_status(log),
         planned=await log.read(planned),
         arrival=columns["seq"],
         assigned_at=columns["assigned_at"],
         values=values,
-        traces=traces,
+        traces=await log.read(partial(read_traces, log)) if traced else {},
         erasures=await log.read(erasures.read),
         changes=await log.read(changes.every),
-        extra=users.extra,
     )
 
 
-def _response(
-    experiment: Experiment, name: str, columns: dict[str, Array], state: State
-) -> ValueColumn:
+async def described(
+    log: Log,
+    data: Snapshot,
+    rows: Array | None = None,
+    *,
+    extra: Sequence[str] = (),
+    progress: Progress = lambda share: None,
+) -> Snapshot:
+    """With the history of these `rows`, or of all."""
+    rows = np.arange(len(data.enrolled)) if rows is None else rows
+    history, cells = await read_history(log, data.arrival[rows], extra, progress)
+    is_whole = len(rows) == len(data.enrolled)
+    enrolled = history.described(data.enrolled) if is_whole else data.enrolled
+    return replace(data, enrolled=enrolled, described=rows, history=history, extra=cells)
+
+
+def _response(experiment: Experiment, name: str, columns: Responses, state: State) -> ValueColumn:
     closes_at = columns["closes_at"] if experiment.outcome_window else None
     if name == "treatment" and experiment.treatment_window:
         closes_at = columns["assigned_at"] + experiment.treatment_window
@@ -181,31 +182,11 @@ def _response(
     return column._replace(loaded=getattr(state, f"{name}_loaded"))
 
 
-async def _metrics(
-    log: Log, state: State, names: list[str], arrivals: Array, assigned_at: Array
-) -> dict[str, ValueColumn]:
-    starts = await log.read(metrics.starts)
-    parts = np.split(arrivals, range(_ROWS_A_READ, len(arrivals), _ROWS_A_READ))
-    pieces = [await log.read(partial(metrics.so_far, names, users)) for users in parts]
-    columns = {}
-    for name in names:
-        metric = log.experiment.metrics[name]
-        sent = [*np.hstack([piece[name] for piece in pieces])]
-        closes_at = None if metric.window is None else assigned_at + metric.window
-        column = ValueColumn.of(
-            sent, closes_at, metric.default, state.closed_until(starts[name].loaded)
-        )
-        first = metrics.first_row(starts[name], arrivals, closes_at)
-        column.final[:first] = np.nan
-        columns[name] = column._replace(first=first, loaded=starts[name].loaded)
-    return columns
-
-
-@cache
-def _reading(columns: tuple[str, ...]) -> Statement:
-    seq = ASSIGNMENTS.c.seq
-    return Statement(
-        select(*ASSIGNMENTS.c[columns])
-        .where(of_experiment(ASSIGNMENTS), seq > bindparam("start"), seq <= bindparam("stop"))
-        .order_by(seq)
-    )
+def _metric(experiment: Experiment, start: Row, columns: Responses, state: State) -> ValueColumn:
+    metric = experiment.metrics[start.name]
+    sent = [columns[name] for name in metric_columns(start.name)]
+    closes_at = None if metric.window is None else columns["assigned_at"] + metric.window
+    column = ValueColumn.of(sent, closes_at, metric.default, state.closed_until(start.loaded))
+    first = metrics.first_row(start, columns["seq"], closes_at)
+    column.final[:first] = np.nan
+    return column._replace(first=first, loaded=start.loaded)

@@ -15,6 +15,7 @@ from sqlalchemy import (
     Double,
     Index,
     Integer,
+    LargeBinary,
     MetaData,
     PrimaryKeyConstraint,
     Table,
@@ -104,6 +105,7 @@ EXPERIMENTS = Table(
     _added("0004", _counter("stale_users")),
     _added("0006", _counter("loads")),
     _added("0006", _counter("suppressed")),
+    *(_added("0006", _counter(name)) for name in ("kept_through", "marked", "stale_before")),
     UniqueConstraint("name", name="dia__experiments_name"),
 )
 
@@ -312,5 +314,23 @@ SUPPRESSIONS = _by_experiment(
     _required("digest", BigInteger),
     _required("is_barred", Integer),
     clustered=True,
+    since="0006",
+)
+
+TOUCHES = _by_experiment(
+    "dia__touches",
+    _required("stretch", BigInteger),
+    _required("stamp", BigInteger),
+    clustered=True,
+    since="0006",
+)
+
+BLOCKS = _by_experiment(
+    "dia__blocks",
+    *map(_required, ("track", "name", "digest")),
+    *(_required(name, BigInteger) for name in ("first_seq", "last_seq", "stamp")),
+    _required("content", LargeBinary),
+    keys=2,
+    clustered=False,
     since="0006",
 )

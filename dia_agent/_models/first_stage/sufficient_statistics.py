@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -79,6 +79,17 @@ class SufficientStatistics:
                 weights = responsiveness[own] * values[own]
                 sums[stretch] += np.bincount(z[own], weights, sums.shape[1])
             self.squares[stretch] += treatment[own] @ treatment[own]
+
+    def as_one(self) -> SufficientStatistics:
+        sums = (
+            one.sum(axis=0, keepdims=True) for one in (self.counts, self.treatment, self.squares)
+        )
+        return SufficientStatistics(self.origin, *sums)
+
+    def followed_by(self, later: Sequence[SufficientStatistics]) -> SufficientStatistics:
+        """They have the same origin and slopes."""
+        parts = ((one.counts, one.treatment, one.squares) for one in (self, *later))
+        return SufficientStatistics(self.origin, *map(np.concatenate, zip(*parts, strict=True)))
 
     def head(self, stretches: int) -> SufficientStatistics:
         first = slice(stretches)

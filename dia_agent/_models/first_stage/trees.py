@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,8 @@ def _with_its_parts(rule: Rule) -> list[Rule]:
 class Boosted:
     """A regression whose size is chosen on rows that it was not fitted to."""
 
-    booster: Any
+    model: str
+    """In LightGBM's own text."""
     inputs: Array
     scale: float
 
@@ -126,7 +127,13 @@ class Boosted:
         predicted = booster.predict(columns[is_held], num_threads=1)
         gains = predicted * (2 * response[is_held] - predicted)
         is_clear = gains.sum() > _CLEAR_GAIN * np.linalg.norm(gains)
-        return cls(booster, inputs, scale) if is_clear else None
+        return cls(booster.model_to_string(), inputs, scale) if is_clear else None
 
     def __call__(self, basis: Array) -> Array:
-        return np.asarray(self.scale * self.booster.predict(basis[:, self.inputs], num_threads=1))
+        if self._booster is None:
+            return np.zeros(len(basis))
+        return np.asarray(self.scale * self._booster.predict(basis[:, self.inputs], num_threads=1))
+
+    @cached_property
+    def _booster(self) -> Any:
+        return _lightgbm() and _lightgbm().Booster(model_str=self.model)

@@ -14,6 +14,7 @@ import numpy as np
 from ..._base.limits import LEAST_FOR_TREES
 from ..data.basis import Basis
 from ..data.samples import Array, Covariates, Rows, Samples, spaced, spread
+from ..data.table import Table
 from ..first_stage.compliance_heterogeneity import Sample, fit_heterogeneity
 from ..first_stage.drift import detrended
 from ..first_stage.shrinkage import regress, shrunken_solve
@@ -57,6 +58,9 @@ class Features:
     def groups(self) -> Array:
         extra = self.basis.groups.max() + 1 + np.arange(len(self.numbers))
         return np.append(self.basis.groups, extra)
+
+    def table(self, covariates: Covariates) -> Table:
+        return Table(lambda rows: self(covariates[rows]), covariates.count, len(self.groups))
 
     def __call__(self, covariates: Covariates) -> Array:
         extra = [

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..data.samples import Array, Covariates, Rows, chunks
+from ..data.samples import Array, Covariates, Rows, Samples, chunks
 from .policy import Policy
 
 # With more instruments, the users' probabilities would take more memory than all else about them.
@@ -34,6 +34,10 @@ class History:
     """(sets, K) of bool."""
     eligible_set: Array
     """(n,) index into `eligible_sets`."""
+
+    def described(self, users: Samples) -> Samples:
+        """Its own users, with their covariates and probabilities."""
+        return replace(users, covariates=self.covariates, probabilities=self.probabilities)
 
     def eligible(self, rows: Rows) -> Array:
         """(rows, K), or (1, K) when all users are alike."""

@@ -165,8 +165,10 @@ def policy_over_time(data: Snapshot, times: Array, flags: Flags) -> Chart | None
     if not count:
         return None
     changes = np.flatnonzero(np.diff(data.history.regime)) + 1
-    edges = [0, *changes[spaced(len(changes), 100)].tolist(), count]
-    shares = np.array([_mean_propensities(data, *rows) for rows in pairwise(edges)])
+    changes = changes[spaced(len(changes), 100)]
+    stretches = pairwise([0, *changes.tolist(), len(data.described)])
+    shares = np.array([_mean_propensities(data, *rows) for rows in stretches])
+    edges = [0, *data.described[changes].tolist(), count]
     order = np.argsort(-(np.diff(edges) @ shares), kind="stable")
     named, rest = np.sort(order[: len(_COLOURS)]), order[len(_COLOURS) :]
     layers = [(names[z], colour_of(z), shares[:, z]) for z in named.tolist()]
@@ -185,7 +187,7 @@ def policy_over_time(data: Snapshot, times: Array, flags: Flags) -> Chart | None
 
 
 def _mean_propensities(data: Snapshot, start: int, stop: int) -> Array:
-    """Over every user, since a sample of each n-th can fall in step with who arrives when."""
+    """Over all who are described: a sample of each n-th can fall in step with who arrives when."""
     parts = chunks(start, stop, len(data.enrolled.instruments))
     total = sum(data.history.probabilities(rows).sum(axis=0) for rows in parts)
     return np.asarray(total / (stop - start))
