@@ -256,3 +256,19 @@ def test_effect_at_and_predict(estimator, probabilities):
             result.effect_at(user)
         )
     assert math.isfinite(result.predict({"os": "unseen"}, 1))
+
+
+def test_a_nudge_drawn_within_clusters_has_the_clustered_standard_error():
+    rng = np.random.default_rng(0)
+    village = np.repeat(np.arange(300), rng.integers(5, 40, 300))
+    nudge, keenness = rng.integers(3, size=len(village)), rng.random(len(village))
+    taken = 1.0 * (keenness < 0.2 + 0.25 * nudge)
+    outcome = taken + 2 * rng.normal(size=300)[village] - keenness + rng.normal(size=len(village))
+    data = pd.DataFrame({"z": nudge, "a": taken, "y": outcome, "village": village})
+    result = analyze(data, "z", "a", "y", cluster="village", control=0)
+    for own in result.nudges:
+        pair = data[data.z.isin([0, int(own.name)])]
+        model = IV2SLS.from_formula("y ~ 1 + [a ~ z]", pair)
+        theirs = model.fit(cov_type="clustered", clusters=pair.village)
+        assert own.effect == pytest.approx(theirs.params["a"])
+        assert own.std_error == pytest.approx(theirs.std_errors["a"], rel=0.01)

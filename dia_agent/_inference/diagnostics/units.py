@@ -21,7 +21,7 @@ LEAST_FOR_A_TEST = 30
 
 @dataclass(frozen=True)
 class Units:
-    """Leaving out the covariance between the arms of one cluster errs on the cautious side."""
+    """The users of one cluster in one arm. A check that takes them as independent is cautious."""
 
     arms: int
     instrument: Array
@@ -29,6 +29,8 @@ class Units:
     size: Array
     member: Array | None
     """Each user's unit; None if every user is one."""
+    cluster: Array | None = None
+    """Each unit's."""
 
     @classmethod
     def of(cls, samples: Samples) -> Units:
@@ -38,7 +40,8 @@ class Units:
             return cls(arms, samples.instrument, source, np.ones(len(samples)), None)
         cells = samples.cluster * arms + samples.instrument
         _, first, member, size = np.unique(cells, True, True, True)
-        return cls(arms, samples.instrument[first], lambda rows: source(first[rows]), size, member)
+        instrument, cluster = samples.instrument[first], samples.cluster[first]
+        return cls(arms, instrument, lambda rows: source(first[rows]), size, member, cluster)
 
     @property
     def counts(self) -> Array:

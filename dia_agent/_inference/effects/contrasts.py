@@ -29,6 +29,8 @@ class ContrastSums:
     """(2, K, 3): of w * column."""
     squares: Array
     """(2, K, 3, 3): of w^2 * product."""
+    across: Array | None
+    """(K, 3, 3): over clusters, of the product of the two groups' w * column."""
 
     @classmethod
     def of(cls, units: Units, outcome: Array, treatment: Array, reference: int) -> ContrastSums:
@@ -51,7 +53,28 @@ class ContrastSums:
             products = np.array([values[i] * values[j] for i, j in pairs])
             squares[1][:, *zip(*pairs, strict=True)] += (products @ weights**2).T
         squares += np.triu(squares, 1).swapaxes(-1, -2)
-        return cls(sums, squares)
+        return cls(sums, squares, _across(units, columns, reference))
+
+
+def _across(units: Units, columns: Array, reference: int) -> Array | None:
+    """Where nudges are drawn within clusters, what a cluster's users share cancels out."""
+    if units.cluster is None:
+        return None
+    controls = np.flatnonzero(units.instrument == reference)
+    of_reference = np.full(units.cluster.max() + 1, -1)
+    of_reference[units.cluster[controls]] = controls
+    across = np.zeros((units.arms, 3, 3))
+    for rows, _ in units.chunks():
+        own = np.arange(rows.start, rows.stop)
+        own = own[of_reference[units.cluster[own]] >= 0]
+        z, partner = units.instrument[own], of_reference[units.cluster[own]]
+        ours, theirs = units.probabilities(own), units.probabilities(partner)
+        weight = ours[:, reference] / (ours[:, reference] + at(ours, z))
+        weight *= at(theirs, z) / (theirs[:, reference] + at(theirs, z))
+        np.add.at(
+            across, z, np.einsum("n,in,jn->nij", weight, columns[:, own], columns[:, partner])
+        )
+    return across
 
 
 @dataclass(frozen=True)
@@ -73,6 +96,12 @@ class Contrasts:
         identity = np.broadcast_to(np.eye(2), (*means.shape, 2))
         residual = np.concatenate([-means[..., None], identity], axis=-1) / total[..., None]
         covariance = (residual @ squares @ residual.swapaxes(-1, -2)).sum(axis=0)
+        if groups.across is not None:
+            shared = residual[0] @ groups.across @ residual[1].swapaxes(-1, -2)
+            # Few clusters leave the rest uncertain. This is the variance of their t statistic.
+            clusters = (total[..., 0] ** 2 / squares[..., 0, 0]).min(axis=0)
+            inflation = np.where(groups.across[:, 0, 0] > 0, clusters / (clusters - 3), 1)
+            covariance = inflation[:, None, None] * (covariance - shared - shared.swapaxes(-1, -2))
         difference = means[0] - means[1]
         difference[reference] = covariance[reference] = 0
         return cls(difference, covariance)
