@@ -4,6 +4,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from dia_agent import DiaError, Experiment, Reader, SyncAgent
@@ -32,7 +33,8 @@ with tempfile.TemporaryDirectory() as folder:
             agent.assign(user, {"age": user})
             agent.record(user, user % 2, user % 7)
         assert agent.erase(0) and agent.status().complete == 299
-        for analysis in (agent.estimate, agent.reoptimize, Reader(url).report):
+        export = partial(Reader(url).export, Path(folder, "users.parquet"))
+        for analysis in (agent.estimate, agent.reoptimize, Reader(url).report, export):
             try:
                 analysis()
                 raise AssertionError("it has more than serving needs")

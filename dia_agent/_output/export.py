@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.install import naming_the_install
 from .._data.files.export_format import FORMULA_MARKS, PROBABILITY_PREFIX, SETTINGS, all_escaped
 from .._decision.progress import Progress
 from .._definition.experiment import Experiment
@@ -194,8 +195,9 @@ def _json_lines(file: IO[bytes], types: dict[str, str], pieces: Iterable[Columns
 
 
 def _parquet(file: IO[bytes], types: dict[str, str], pieces: Iterable[Columns]) -> None:
-    import pyarrow
-    from pyarrow import parquet
+    with naming_the_install():
+        import pyarrow
+        from pyarrow import parquet
 
     schema = pyarrow.schema(list(types.items()))
     with parquet.ParquetWriter(file, schema) as writer:
