@@ -20,7 +20,7 @@ from .products import CELLS, KINDS, Described, Product
 from .verdict import scored
 
 USERS, LOOKS = 150_000, 3
-WORLDS = {"no covariates": (Product, 1), "four covariates": (Described, 12)}
+WORLDS = {"no covariates": (Product, 1), "four covariates": (Described, 24)}
 """Each with how many times fewer runs it gets."""
 CASES = [*product((False, True), KINDS, CELLS)]
 
@@ -42,7 +42,7 @@ def in_blocks(name: str, seed: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    arguments = options(__doc__, runs=288, quick=12)
+    arguments = options(__doc__, runs=576, quick=12)
     columns = "covered", "distrusted", "with a warning"
     header("worlds", "runs", *columns, "standard error", "falsely conclusive")
     with closing(Runner(arguments)) as runner:
