@@ -106,3 +106,8 @@ def _in_json(value: object) -> object:
     if isinstance(value, Decimal):
         return int(value) if value.is_finite() and value.as_tuple()[2] == 0 else float(value)
     return _text(value)
+
+
+def where(column: Column, is_kept: Array) -> Column:
+    """Arrow 16 takes no NumPy mask."""
+    return column.filter(pa.array(is_kept, pa.bool_()))

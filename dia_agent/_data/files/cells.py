@@ -52,8 +52,8 @@ class Cells:
         rest = np.flatnonzero(np.isnan(values))
         text = arrays.as_text(column.take(rest))
         is_plain = arrays.matches(text, _WITH_A_POINT if self._has_points else _WHOLE)
-        values[rest[is_plain]] = text.filter(is_plain).cast(pa.float64()).to_numpy()
-        cells, codes = arrays.distinct(text.filter(~is_plain))
+        values[rest[is_plain]] = arrays.where(text, is_plain).cast(pa.float64()).to_numpy()
+        cells, codes = arrays.distinct(arrays.where(text, ~is_plain))
         numerals, rest = [*map(Numeral, cells)], rest[~is_plain]
         _check_one_currency(name, numerals)
         readings = [self._reading(numeral, remedy) for numeral in numerals]
@@ -156,11 +156,11 @@ def _decimal_mark(columns: Iterable[Column]) -> str | None:
     """The mark that most of the telling cells use; None if no cell tells."""
     votes: Counter[str] = Counter()
     for column in columns:
-        text = arrays.as_text(column.filter(np.isnan(arrays.own_numbers(column))))
-        text = text.filter(arrays.matches(text, r"[.,][\d-]"))
+        text = arrays.as_text(arrays.where(column, np.isnan(arrays.own_numbers(column))))
+        text = arrays.where(text, arrays.matches(text, r"[.,][\d-]"))
         # Those that have three digits after their only mark seldom tell, so they come last.
         is_grouped = arrays.matches(text, r"^\D*\d{1,3}[.,]\d{3}\D*$")
-        for some in (text.filter(~is_grouped), text.filter(is_grouped)):
+        for some in (arrays.where(text, ~is_grouped), arrays.where(text, is_grouped)):
             numerals = map(Numeral, arrays.texts(some.take(spaced(len(some), 100))))
             votes.update(marks[0] for marks in map(Numeral.marks, numerals) if len(marks) == 1)
     return votes.most_common(1)[0][0] if votes else None

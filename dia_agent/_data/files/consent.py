@@ -80,7 +80,9 @@ def _allows(table: Table, name: str, declared: Sequence[str] | None) -> Array:
     rest = ~(is_empty | allows | _among(words, _NO) | arrays.matches(words, _ZERO))
     if rest.any():
         is_alone = not (~is_empty & ~rest).any()
-        allows[rest] = _are_details(words.filter(rest), name, int((allows | rest).sum()), is_alone)
+        allows[rest] = _are_details(
+            arrays.where(words, rest), name, int((allows | rest).sum()), is_alone
+        )
     if (rest & ~allows).any():
         raise _unclear(table, name, rest & ~allows, "that does not plainly say yes or no")
     return np.asarray(allows)

@@ -58,13 +58,16 @@ def read_ids(table: Table, name: str) -> tuple[Column, dict[int, str]]:
     has_fractions = bool(arrays.matches(text, _FRACTION).any())
     is_empty = compute.is_in(compute.ascii_lower(text), pa.array(EMPTY, TEXT))
     is_odd, ids = arrays.matches(text, _ODD) | arrays.flags(is_empty), list[str | None]()
-    for row, cell in zip(np.flatnonzero(is_odd), arrays.texts(text.filter(is_odd)), strict=True):
+    odd = arrays.texts(arrays.where(text, is_odd))
+    for row, cell in zip(np.flatnonzero(is_odd), odd, strict=True):
         try:
             ids.append(id_of(cell, has_fractions=has_fractions))
         except InputError as error:
             ids.append(None)
             bad[int(row)] = f"row {table.lines[row]}, column {name!r}: {error}"
-    return compute.replace_with_mask(text, is_odd, pa.array(ids, TEXT)) if ids else text, bad
+    if ids:
+        text = compute.replace_with_mask(text, pa.array(is_odd), pa.array(ids, TEXT))
+    return text, bad
 
 
 def refuse_notes(table: Table, name: str, ids: Column) -> None:
@@ -92,7 +95,7 @@ def refuse_merged(table: Table, name: str, ids: Column) -> None:
     if not has_zeros.any():
         return
     first: dict[str, tuple[str, int]] = {}
-    alike = np.flatnonzero(arrays.flags(compute.is_in(ids, ids.filter(has_zeros))))
+    alike = np.flatnonzero(arrays.flags(compute.is_in(ids, arrays.where(ids, has_zeros))))
     pairs = zip(arrays.texts(ids.take(alike)), arrays.texts(cells.take(alike)), strict=True)
     for row, (unit, cell) in zip(alike.tolist(), pairs, strict=True):
         earlier, earlier_row = first.setdefault(unit, (cell, row))
@@ -103,8 +106,8 @@ def refuse_merged(table: Table, name: str, ids: Column) -> None:
 
 def mixed_up(name: str, ids: Column) -> list[Finding]:
     """Whether numbers have marks for thousands, or come both with leading zeros and without."""
-    grouped = ids.filter(arrays.matches(ids, _GROUPED))
-    padded = ids.filter(arrays.matches(ids, r"^0\d+$"))
+    grouped = arrays.where(ids, arrays.matches(ids, _GROUPED))
+    padded = arrays.where(ids, arrays.matches(ids, r"^0\d+$"))
     plain = compute.replace_substring_regex(padded, "^0+", "")
     both = padded.filter(compute.is_in(plain, ids)) if len(padded) else padded
     if len(grouped) and not arrays.matches(ids, r"\d{4}|\pL|^\d+[.,]\d\d?$").any():
